@@ -1,0 +1,1 @@
+"""Statistics and figures of filters, and the report."""

@@ -1,0 +1,1 @@
+"""Callbacks for health, checkpoints and W&B."""

@@ -1,0 +1,77 @@
+"""What the user sees in the terminal."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+from tqdm.auto import tqdm
+
+T = TypeVar("T")
+
+
+def is_first_rank() -> bool:
+    """Whether this is rank 0. Launchers say so before any process group exists."""
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Drop Lightning's banners, and those of its warnings that do not apply to these modules."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in (
+            "You passed in a `val_dataloader`",
+            "LightningCLI's args parameter",
+            ".*treespec, LeafSpec",
+            "It is recommended to use `self.log",  # the values are reduced over ranks already
+            "The ``compute`` method of metric",  # a rank may have no test image
+            "You called `self.log.*but have no logger",
+        ):
+            warnings.filterwarnings("ignore", message)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def progress(description: str, total: int, **options: object) -> tqdm:
+    """A bar that shows only on a terminal, and only once the work has taken a second."""
+    disable = None if is_first_rank() else True
+    return tqdm(desc=description, total=total, delay=1, leave=False, disable=disable, **options)
+
+
+def track(items: Sequence[T], description: str) -> Iterable[T]:
+    return progress(description, len(items), iterable=items)
+
+
+def printable(text: object) -> str:
+    """Users' text with any terminal control codes made visible."""
+    return "".join(c if c.isprintable() or c in "\n\xa0" else ascii(c)[1:-1] for c in str(text))
+
+
+def say(text: str) -> None:
+    if is_first_rank():
+        print(printable(text), flush=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    if not is_first_rank():
+        return
+    result = Table(box=None, pad_edge=False)
+    for name in header:
+        result.add_column(Text(printable(name)), overflow="fold")
+    for row in rows:
+        result.add_row(*(Text(printable(cell)) for cell in row))
+    terminal = Console()
+    (terminal if terminal.is_terminal else Console(width=10_000)).print(result)

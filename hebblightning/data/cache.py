@@ -1,0 +1,124 @@
+"""Frozen features, computed once: kept in RAM, else on disk, else computed again when asked for.
+
+All three give the same float16 values. The file has no name, so it cannot go stale and a killed
+run leaves nothing behind.
+"""
+
+import logging
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hebblightning import console, files, limits
+
+log = logging.getLogger(__name__)
+
+CHUNK_VALUES = 2**22
+_kept: list[dict[tuple[str, str], "FeatureCache"]] = []
+
+
+class FeatureCache:
+    """The features of `count` items, where `compute(indices)` gives (len(indices), `width`)."""
+
+    def __init__(
+        self,
+        compute: Callable[[Tensor], Tensor],
+        count: int,
+        width: int,
+        memory: float,
+        disk: float | None,
+        device: torch.device,
+    ) -> None:
+        self.compute, self.count, self.width = compute, count, width
+        self.size = 2 * count * width
+        self.values: Tensor | None = None
+        self.file: IO[bytes] | None = None
+        self.buffer = np.empty((0, width), np.float16)
+        if device.type == "cuda" and self.size < torch.cuda.mem_get_info(device)[0] / 2:
+            self.values = torch.empty(count, width, dtype=torch.float16, device=device)
+        elif self.size <= memory:
+            self.values = torch.from_numpy(np.empty((count, width), np.float16))
+        if self.values is not None:
+            for first, chunk in self._chunks():
+                self.values[first : first + len(chunk)] = chunk
+        elif disk is None or self.size <= disk:
+            self._spill()
+
+    @property
+    def place(self) -> str:
+        return "memory" if self.values is not None else "disk" if self.file else "recomputed"
+
+    def _chunks(self) -> Iterator[tuple[int, Tensor]]:
+        step = max(CHUNK_VALUES // self.width // 8 * 8, 8)
+        for first in console.track(range(0, self.count, step), "Computing features"):
+            yield first, self.compute(torch.arange(first, min(first + step, self.count)))
+
+    def _spill(self) -> None:
+        folder = files.cache_folder()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if self.size > 0.9 * shutil.disk_usage(folder).free:
+                raise OSError("there is no room")
+            self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+            for _, chunk in self._chunks():
+                self.file.write(chunk.half().cpu().numpy().data)
+            self.file.flush()
+        except OSError as error:
+            self.file = None
+            log.warning(f"Features cannot be kept in {folder} ({error}), so each epoch computes them.")
+
+    def rows(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
+        """An array that holds these items, and their rows in it (None for all, in order).
+
+        It is valid until the next call.
+        """
+        if self.values is not None:
+            return self.values, indices
+        if self.file is None:
+            return self.compute(indices).half(), None
+        if len(self.buffer) < len(indices):
+            self.buffer = np.empty((len(indices), self.width), np.float16)
+        for row, index in zip(self.buffer, indices.tolist(), strict=False):
+            self.file.seek(index * row.nbytes)  # read, not mapped: the pages are not ours to hold
+            self.file.readinto(row.data)  # type: ignore[attr-defined]
+        return torch.from_numpy(self.buffer[: len(indices)]), None
+
+    def whole(self) -> Tensor | None:
+        """All features as one tensor, mapped if they are on disk. None if they are not kept."""
+        if self.file is None:
+            return self.values
+        return torch.from_numpy(np.memmap(self.file, np.float16, "r+", shape=(self.count, self.width)))
+
+
+def memory_budget(gigabytes: float | None, processes: int = 1) -> float:
+    """Bytes for each process's features. By default they share 60% of the free memory."""
+    if gigabytes is not None:
+        return gigabytes * 1e9 / processes
+    held = sum(c.size for kept in _kept for c in kept.values() if c.values is not None)
+    return 0.6 * (limits.available_memory() + held) / processes
+
+
+@contextmanager
+def sharing() -> Iterator[None]:
+    """Let consecutive fits in this block reuse features, where they would compute the same."""
+    _kept.append({})
+    try:
+        yield
+    finally:
+        _kept.pop()
+
+
+def shared(network: str, images: str, make: Callable[[], FeatureCache]) -> FeatureCache:
+    """The cache for these fingerprints. Those of any other network are dropped first."""
+    kept = _kept[-1] if _kept else {}
+    if any(key[0] != network for key in kept):
+        kept.clear()
+    if (network, images) not in kept:
+        kept[network, images] = make()
+    return kept[network, images]

@@ -1,0 +1,122 @@
+"""Images in memory: a whole data set, and a selection from it."""
+
+import hashlib
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+SHADOW_STRENGTH, SHADOW_EXTENT = 0.3, 25 / 32
+
+
+@dataclass(frozen=True, eq=False)
+class Collection:
+    """What a reader returns.
+
+    Attributes:
+        pixels: uint8 (n, height, width, channels), possibly memory-mapped.
+        labels: (n,) indices into `classes`. Without labels there are no classes, and these are 0.
+        splits: The rows of "train" and, where the files set them apart, of "val" and "test".
+        names: For image files, each one's path within the folder.
+    """
+
+    pixels: np.ndarray
+    labels: np.ndarray
+    classes: list[str]
+    splits: dict[str, np.ndarray]
+    names: list[str] = field(default_factory=list)
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        with warnings.catch_warnings():  # a store is mapped read-only, and nothing writes to it
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return torch.from_numpy(self.pixels)
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Changes when the pixels do. A store's file name is a hash of its sources already."""
+        name = getattr(self.pixels, "filename", None)
+        return hashlib.sha256(str(name).encode(errors="replace") if name else self.pixels.data).digest()
+
+
+def consecutive(counts: dict[str, int]) -> dict[str, np.ndarray]:
+    """The rows of splits that are stored one after another."""
+    ends = np.cumsum(list(counts.values()))
+    return {s: np.arange(end - n, end) for (s, n), end in zip(counts.items(), ends, strict=True) if n}
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSet:
+    """Chosen rows of a collection. With `mirror`, a mirrored copy of each follows them all."""
+
+    collection: Collection
+    rows: Tensor
+    mirror: bool = False
+    light: Tensor | None = None  # I(x, y): (height, width) factors on the pixels
+    resident: Tensor | None = None  # the collection's pixels on an accelerator
+
+    def __len__(self) -> int:
+        return len(self.rows) * (1 + self.mirror)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        indices = torch.tensor([range(len(self))[index]])
+        return self.images(indices)[0], self.labels(indices)[0]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(height, width, channels)"""
+        _, height, width, channels = self.collection.pixels.shape
+        return height, width, channels
+
+    @property
+    def pixels(self) -> Tensor:
+        return self.collection.tensor if self.resident is None else self.resident
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(self.collection.fingerprint + repr((self.shape, self.mirror)).encode())
+        for part in (self.rows, self.labels(torch.arange(len(self.rows))), self.light):
+            digest.update(b"" if part is None else part.numpy().tobytes())
+        return digest.hexdigest()
+
+    def on(self, device: torch.device) -> "ImageSet":
+        """Keep the pixels on a GPU, as uint8, if they take under half of its free memory."""
+        if device.type == "cuda" and self.pixels.nbytes < torch.cuda.mem_get_info(device)[0] / 2:
+            return replace(self, resident=self.pixels.to(device))
+        return self
+
+    def sample(self, count: int) -> "ImageSet":
+        """At most `count` of the images, spread evenly, without mirrored copies."""
+        chosen = torch.linspace(0, len(self.rows) - 1, min(count, len(self.rows)), dtype=torch.float64)
+        return replace(self, rows=self.rows[chosen.round().long()], mirror=False)
+
+    def shaded(self, strength: float = SHADOW_STRENGTH, extent: float = SHADOW_EXTENT) -> "ImageSet":
+        """The images with the left `extent` of their columns multiplied by `strength`."""
+        light = torch.ones(self.shape[:2])
+        light[:, : round(extent * self.shape[1])] = strength
+        return replace(self, light=light)
+
+    def labels(self, indices: Tensor) -> Tensor:
+        return torch.from_numpy(self.collection.labels[self.rows[indices % len(self.rows)].numpy()])
+
+    def images(self, indices: Tensor, device: torch.device | None = None) -> Tensor:
+        """float32 (n, C, height, width) from 0 to 1, channels last in memory."""
+        device = device or self.pixels.device
+        rows = send(self.rows[indices % len(self.rows)], self.pixels.device)
+        images = send(self.pixels.index_select(0, rows), device).float().div_(255)
+        if self.mirror:
+            mirrored = send(indices >= len(self.rows), device).view(-1, 1, 1, 1)
+            images = torch.where(mirrored, images.flip(2), images)
+        if self.light is not None:
+            images *= send(self.light, device)[:, :, None]
+        return images.permute(0, 3, 1, 2)
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy to a device; to a GPU through pinned memory, so that the host does not wait."""
+    if device.type == "cuda" and tensor.device.type == "cpu":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)

@@ -1,0 +1,72 @@
+"""CIFAR-10 (Krizhevsky, Nair and Hinton), in either published layout."""
+
+import functools
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from hebblightning import files
+from hebblightning.data import store
+from hebblightning.data.images import Collection, consecutive
+from hebblightning.data.readers import archives, batches, pickles
+from hebblightning.data.readers.download import download
+from hebblightning.errors import require
+
+URL = "https://www.cs.toronto.edu/~kriz/cifar-10-python.tar.gz"
+SIZE, MD5 = 170_498_071, "c58f30108f718f92721af3b95e74349a"
+CLASSES = ["airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"]
+BATCHES = [*(f"data_batch_{i}" for i in range(1, 6)), "test_batch"]
+_PATTERN = r"(data_batch_[1-5]|test_batch)(\.bin)?"
+
+
+def find(path: Path) -> list[Path]:
+    """The batch files of one folder, or else one archive."""
+    found = archives.nearby(path)
+    if loose := [file for file in found if file.name.removesuffix(".bin") in BATCHES]:
+        return [file for file in loose if file.parent == loose[0].parent]
+    named = [f for f in found if f == path or f.name.lower().startswith(("cifar-10-", "cifar10."))]
+    return [file for file in named if archives.is_archive(file)][:1]
+
+
+def _batch(file: IO[bytes], name: str) -> tuple[np.ndarray, np.ndarray]:
+    if not name.endswith(".bin"):
+        return batches.check(pickles.load(file, name), name, range(10))
+    records = np.frombuffer(file.read(), np.uint8)
+    require(
+        records.size % (1 + batches.ROW) == 0,
+        f"{name} is cut short: its size is no multiple of 3,073 bytes. Download it again.",
+    )
+    records = records.reshape(-1, 1 + batches.ROW)
+    return batches.check({"data": records[:, 1:], "labels": records[:, 0]}, name, range(10))
+
+
+@functools.lru_cache(maxsize=1)
+def _load(sources: tuple[Path, ...], _stamp: str) -> Collection:
+    """Cached, because every stage of a run asks for the same files."""
+    found = {}
+    for source in sources:
+        with archives.reading(source):
+            for name, file in archives.members(source, _PATTERN):
+                shown = f"{source}: {name}" if archives.is_archive(source) else str(source)
+                found[name.removesuffix(".bin")] = _batch(file, shown)
+    place = sources[0] if archives.is_archive(sources[0]) else sources[0].parent
+    missing = [name for name in BATCHES if name not in found]
+    require(not missing, f"{place} lacks {', '.join(missing)}. Download CIFAR-10 again.")
+    pixels = np.concatenate([batches.interleaved(found[name][0]) for name in BATCHES])
+    labels = np.concatenate([found[name][1] for name in BATCHES])
+    tested = len(found["test_batch"][1])
+    return Collection(pixels, labels, CLASSES, consecutive({"train": len(labels) - tested, "test": tested}))
+
+
+def read(path: files.PathLike | None, allow_download: bool) -> Collection:
+    folder = files.cache_folder() / "cifar10" if path is None else Path(path).expanduser()
+    if not find(folder) and (allow_download or path is None):
+        download(URL, folder / "cifar-10-python.tar.gz", SIZE, MD5)
+    sources = find(folder)
+    require(
+        sources,
+        f"CIFAR-10 was not found at {folder}. Give cifar-10-batches-py, cifar-10-batches-bin, "
+        "their .tar.gz or a folder that holds one; or leave the path out to download it.",
+    )
+    return _load(tuple(sources), store.stamp(sources))

@@ -1,0 +1,46 @@
+"""Crops of the colour photographs that ship inside scikit-image."""
+
+import functools
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+
+from hebblightning.data.images import Collection, consecutive
+from hebblightning.data.readers import pictures
+from hebblightning.errors import require_extra
+
+PHOTOS = {
+    "astronaut": "astronaut.png",
+    "cat": "chelsea.png",
+    "coffee": "coffee.png",
+    "galaxies": "hubble_deep_field.jpg",
+    "motorcycle": "motorcycle_left.png",
+    "retina": "retina.jpg",
+    "rocket": "rocket.jpg",
+    "tissue": "ihc.png",
+}
+CROP, TILE, TILES = 32, 48, 6
+
+
+def corners(split: str, count: int, random: np.random.RandomState) -> np.ndarray:
+    """The (y, x) of random crops. Each lies inside one tile, and every fourth tile is for tests."""
+    tiles = np.indices((TILES, TILES)).reshape(2, -1).T
+    tiles = tiles[((tiles @ [2, 1]) % 4 == 0) == (split == "test")]
+    return tiles[random.randint(len(tiles), size=count)] * TILE + random.randint(TILE - CROP + 1, size=(count, 2))
+
+
+@functools.lru_cache(maxsize=1)
+def read(crops: int, seed: int) -> Collection:
+    require_extra("skimage", "demo", "The demo")
+    spec = importlib.util.find_spec("skimage")  # found, not imported: its loaders may download
+    folder = Path(spec and spec.origin or "").parent / "data"
+    photos = [pictures.decode(folder / file, (TILE * TILES,) * 2, 3) for file in PHOTOS.values()]
+    random, counts = np.random.RandomState(seed), {"train": crops, "test": crops // 4}
+    pixels, labels = [], []
+    for split, count in counts.items():
+        for label, photo in enumerate(photos):
+            pixels += [photo[y : y + CROP, x : x + CROP] for y, x in corners(split, count, random)]
+            labels += [label] * count
+    splits = consecutive({split: count * len(photos) for split, count in counts.items()})
+    return Collection(np.stack(pixels), np.array(labels), list(PHOTOS), splits)

@@ -1,0 +1,88 @@
+"""DataModules made of other DataModules."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from hebblightning.data.base import ImageDataModule
+from hebblightning.data.images import SHADOW_EXTENT, SHADOW_STRENGTH, ImageSet
+from hebblightning.data.readers import arrays, pictures
+from hebblightning.errors import require
+
+
+class ShadowDataModule(ImageDataModule):
+    """Another DataModule with a shadow of your choice on its shadowed test set.
+
+    Args:
+        data: The DataModule. Its training, validation and clean test images are unchanged.
+        strength: The factor on the pixels in the shadow.
+        extent: The share of the columns, from the left, that the shadow covers.
+        mask: I(x, y) from 0 to 1 in place of those two: a 2-D array, a `.npy` file or a picture.
+            It is stretched to the images' size.
+    """
+
+    def __init__(
+        self,
+        data: ImageDataModule,
+        strength: float = SHADOW_STRENGTH,
+        extent: float = SHADOW_EXTENT,
+        mask: Any = None,
+    ) -> None:
+        super().__init__()
+        require(0 <= strength <= 1, f"strength must be from 0 to 1, not {strength}.")
+        require(0 <= extent <= 1, f"extent must be from 0 to 1, not {extent}.")
+        self.data, self.strength, self.extent = data, strength, extent
+        self.mask = None if mask is None else _read_mask(mask)
+
+    @cached_property
+    def _sets(self) -> dict[str, ImageSet]:
+        return self.data._sets
+
+    def _batch_size(self) -> int:
+        return self.data._batch_size()
+
+    def _serving(self, learns_filters: bool) -> ImageDataModule:
+        inner = self.data._serving(learns_filters)
+        return self if inner is self.data else ShadowDataModule(inner, self.strength, self.extent, self.mask)
+
+    def _test_sets(self) -> dict[str, ImageSet]:
+        clean = self._split("test")
+        if self.mask is None:
+            return {"test": clean, "shadow": clean.shaded(self.strength, self.extent)}
+        light = F.interpolate(self.mask[None, None], clean.shape[:2], mode="bilinear", antialias=True)
+        return {"test": clean, "shadow": replace(clean, light=light[0, 0])}
+
+
+def _read_mask(mask: Any) -> torch.Tensor:
+    if isinstance(mask, str | Path):
+        path = Path(mask).expanduser()
+        is_array = path.suffix.lower() == ".npy"
+        mask = arrays.load_npy(path) if is_array else pictures.decode(path, None, 1)[..., 0] / 255
+    light = np.asarray(mask)
+    require(
+        light.ndim == 2 and light.size and light.dtype.kind in "biuf" and 0 <= light.min() <= light.max() <= 1,
+        "The mask must be a 2-D array of numbers from 0 to 1, or a picture.",
+    )
+    return torch.tensor(light, dtype=torch.float32)
+
+
+class TransferDataModule(ImageDataModule):
+    """Filters from one data set for the task of another.
+
+    Args:
+        source: What a model that learns filters gets: `FilterLearner`, or an end-to-end
+            `Classifier`.
+        target: What a model with frozen filters gets.
+    """
+
+    def __init__(self, source: ImageDataModule, target: ImageDataModule) -> None:
+        super().__init__()
+        self.source, self.target = source, target
+
+    def _serving(self, learns_filters: bool) -> ImageDataModule:
+        return (self.source if learns_filters else self.target)._serving(learns_filters)

@@ -1,0 +1,34 @@
+"""Fast forms of the method behind one interface, `Backend`. Nothing here knows of Lightning."""
+
+import importlib.util
+from typing import Literal
+
+import torch
+
+from hebblightning.errors import require
+from hebblightning.kernels.plain import Backend
+
+Kernels = Literal["auto", "float32", "int16", "torch"]
+
+
+def select(device: torch.device, kernels: Kernels = "auto") -> Backend:
+    """The backend for a device.
+
+    Args:
+        device: The CPU has Numba kernels, CUDA has Triton kernels, the rest use PyTorch.
+        kernels: `torch` forces PyTorch. `float32` and `int16` set the arithmetic of the CPU's
+            products, and `auto` takes int16 where the CPU multiplies it faster.
+    """
+    require(
+        kernels in ("auto", "float32", "int16", "torch"),
+        f"kernels must be auto, float32, int16 or torch, not {kernels!r}.",
+    )
+    if kernels != "torch" and device.type == "cpu":
+        from hebblightning.kernels.cpu import FAST_INT16, CpuBackend
+
+        return CpuBackend(packed=kernels == "int16" or (kernels == "auto" and FAST_INT16))
+    if kernels != "torch" and device.type == "cuda" and importlib.util.find_spec("triton"):
+        from hebblightning.kernels.triton import checked_backend
+
+        return checked_backend(device)
+    return Backend()

@@ -1,0 +1,163 @@
+"""The linear layer for few classes, reading chosen rows of a float16 or float32 array in place.
+
+With ten classes the product is cheaper than copying the batch or widening it to float32, so each
+value is loaded once a pass, straight from the feature cache.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import float32, prange
+from torch import Tensor
+
+from hebblightning.kernels.cpu import buffers, simd
+from hebblightning.kernels.cpu.buffers import aligned, as_array, round_up
+from hebblightning.kernels.cpu.simd import LANES, NARROW, fma, inlined, load, splat, store
+from hebblightning.kernels.cpu.tiles import Array
+
+MAX_CLASSES = 40
+"""Above this a matrix product is faster."""
+CHUNK = 4096
+"""Columns that a thread takes at a time: their weights stay in its cache for the whole batch."""
+
+
+@inlined
+def _starts(values: Array, rows: Array, first: int) -> Any:
+    """Where four rows start. Past the batch's end, its last row stands in."""
+    width, last = values.shape[1], len(rows) - 1
+    return (
+        rows[min(first, last)] * width,
+        rows[min(first + 1, last)] * width,
+        rows[min(first + 2, last)] * width,
+        rows[min(first + 3, last)] * width,
+    )
+
+
+@inlined
+def _fetch(values: Array, starts: Any, n: int) -> None:
+    simd.prefetch(values, starts[0] + n)
+    simd.prefetch(values, starts[1] + n)
+    simd.prefetch(values, starts[2] + n)
+    simd.prefetch(values, starts[3] + n)
+
+
+@inlined
+def _fourfold(weight: Array, at: int) -> Any:
+    value = simd.load_narrow(weight, at)
+    return simd.join(value, value, value, value)
+
+
+@simd.routine
+def _forward_chunk(values: Array, rows: Array, weight: Array, chunk: int, out: Array) -> None:
+    """Partial logits. A wide vector holds a narrow one for each of four images."""
+    classes, width = weight.shape
+    begin, end = chunk * CHUNK, min((chunk + 1) * CHUNK, width // LANES * LANES)
+    for first in range(0, len(rows), 4):
+        i, j, k, m = _starts(values, rows, first)
+        ahead = _starts(values, rows, first + 4)
+        for group in range(0, classes, 5):
+            at = group * width
+            p, q = min(group + 1, classes - 1) * width, min(group + 2, classes - 1) * width
+            r, s = min(group + 3, classes - 1) * width, min(group + 4, classes - 1) * width
+            a = b = c = d = e = splat(float32(0))
+            for n in range(begin, end, NARROW):
+                _fetch(values, ahead, n)
+                x = simd.join(
+                    simd.load_narrow(values, i + n),
+                    simd.load_narrow(values, j + n),
+                    simd.load_narrow(values, k + n),
+                    simd.load_narrow(values, m + n),
+                )
+                a = fma(x, _fourfold(weight, at + n), a)
+                b = fma(x, _fourfold(weight, p + n), b)
+                c = fma(x, _fourfold(weight, q + n), c)
+                d = fma(x, _fourfold(weight, r + n), d)
+                e = fma(x, _fourfold(weight, s + n), e)
+            for offset, sums in enumerate((a, b, c, d, e)):
+                for image, total in enumerate(simd.quarter_totals(sums)):
+                    out[chunk, first + image, group + offset] = total
+
+
+@simd.kernel
+def _forward(values: Array, rows: Array, weight: Array, out: Array) -> None:
+    for chunk in prange(len(out)):
+        _forward_chunk(values, rows, weight, np.int64(chunk), out)
+
+
+@simd.routine
+def _backward_chunk(values: Array, rows: Array, grad: Array, chunk: int, out: Array) -> None:
+    classes, width = out.shape
+    begin, end = chunk * CHUNK, min((chunk + 1) * CHUNK, width // LANES * LANES)
+    for first in range(0, len(rows), 4):
+        i, j, k, m = _starts(values, rows, first)
+        ahead = _starts(values, rows, first + 4)
+        for n in range(begin, end, LANES):
+            for line in range(0, LANES * values.itemsize, 64):
+                _fetch(values, ahead, n + line // values.itemsize)
+            a, b = load(values, i + n), load(values, j + n)
+            c, d = load(values, k + n), load(values, m + n)
+            for label in range(classes):
+                result = load(out, label * width + n) if first else splat(float32(0))
+                at = first * classes + label
+                result = fma(a, splat(simd.load_one(grad, at)), result)
+                result = fma(b, splat(simd.load_one(grad, at + classes)), result)
+                result = fma(c, splat(simd.load_one(grad, at + 2 * classes)), result)
+                result = fma(d, splat(simd.load_one(grad, at + 3 * classes)), result)
+                store(out, label * width + n, result)
+
+
+@simd.kernel
+def _backward(values: Array, rows: Array, grad: Array, out: Array) -> None:
+    for chunk in prange(-(-out.shape[1] // CHUNK)):
+        _backward_chunk(values, rows, grad, np.int64(chunk), out)
+
+
+@simd.routine
+def _spread_chunk(grad: Array, weight: Array, chunk: int, out: Array) -> None:
+    """The gradient of the values: `grad @ weight`."""
+    classes, width = weight.shape
+    for row in range(len(out)):
+        for n in range(chunk * CHUNK, min((chunk + 1) * CHUNK, width // LANES * LANES), LANES):
+            result = splat(float32(0))
+            for label in range(classes):
+                factor = splat(simd.load_one(grad, row * classes + label))
+                result = fma(factor, load(weight, label * width + n), result)
+            store(out, row * width + n, result)
+
+
+@simd.kernel
+def _spread(grad: Array, weight: Array, out: Array) -> None:
+    for chunk in prange(-(-out.shape[1] // CHUNK)):
+        _spread_chunk(grad, weight, np.int64(chunk), out)
+
+
+class Linear(torch.autograd.Function):
+    """`values[rows] @ weight.T`. If `values` needs a gradient, `rows` must be all, in order."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, rows: Tensor, weight: Tensor) -> Tensor:
+        buffers.threads()
+        classes, width = weight.shape
+        out = aligned(-(-width // CHUNK), round_up(len(rows), 4), round_up(classes, 5))
+        _forward(as_array(values), as_array(rows), as_array(weight), out)
+        ctx.save_for_backward(values, rows, weight)
+        rest = width // LANES * LANES
+        logits = torch.from_numpy(out.sum(0))[: len(rows), :classes]
+        return logits + values[:, rest:][rows].float() @ weight[:, rest:].T
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        values, rows, weight = ctx.saved_tensors
+        padded = aligned(round_up(len(rows), 4), len(weight))
+        padded[: len(rows)] = as_array(grad)
+        result = torch.from_numpy(aligned(*weight.shape, zero=not len(rows)))
+        _backward(as_array(values), as_array(rows), padded, result.numpy())
+        rest = weight.shape[1] // LANES * LANES
+        result[:, rest:] = grad.T @ values[:, rest:][rows].float()
+        if not ctx.needs_input_grad[0]:
+            return None, None, result
+        spread = torch.from_numpy(aligned(*values.shape, zero=False))
+        _spread(padded, as_array(weight), spread.numpy())
+        spread[:, rest:] = grad @ weight[:, rest:]
+        return spread, None, result

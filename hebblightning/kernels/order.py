@@ -1,0 +1,37 @@
+"""A shuffle of all patches that is computed, not stored.
+
+A patch is an (image, row, column) triple. Adding a hash of two coordinates to the third, modulo
+its range, is reversible. A few such rounds (a Feistel network) therefore permute the triples
+exactly, in constant memory, and any part of the order can be computed alone.
+"""
+
+from typing import Any
+
+
+def shuffled_place(index: Any, key: int, rows: Any, shape: tuple[int, ...]) -> Any:
+    """The place (see `Patches`) of the patch at `index` in the order that `key` selects.
+
+    `shape` is (images, mirrored copies, height, width, channels, window), and `rows` lists the
+    images in use. Only integer arithmetic below 2**63 is used, so the same code runs on a tensor
+    of indices and, compiled by Numba, on a single one.
+    """
+    count, copies, height, width, channels, window = shape
+    sizes = (count * copies, height - window + 1, width - window + 1)
+
+    def stir(value: Any, size: int, a: Any, b: Any, salt: int) -> Any:
+        h = (a * 0x2C1B3C6D + b * 0x297A2D39 + key + salt * 0x61C88647) & 0xFFFFFFFF
+        h = ((h ^ (h >> 16)) * 0x21F0AAAD) & 0xFFFFFFFF
+        h = ((h ^ (h >> 15)) * 0x735A2D97) & 0xFFFFFFFF
+        value = value + ((h * size) >> 32)
+        return value - size * (value >= size)
+
+    line = index // sizes[2]
+    image = line // sizes[1]
+    y, x = line - image * sizes[1], index - line * sizes[2]
+    for salt in (0, 3):
+        image = stir(image, sizes[0], y, x, salt)
+        y = stir(y, sizes[1], image, x, salt + 1)
+        x = stir(x, sizes[2], image, y, salt + 2)
+    mirrored = (image >= count) * 1
+    start = ((rows[image - count * mirrored] * height + y) * width + x) * channels
+    return start * 2 + mirrored

@@ -1,0 +1,122 @@
+"""The kernel interface, in PyTorch. It serves any device and never waits on the host."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from hebblightning.functional import BLANK, Scaling, patch_cosines, prepare_patches, rectified_power
+from hebblightning.kernels.order import shuffled_place
+from hebblightning.kernels.specs import Encoding, Filters, Patches, Sums
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast and TF32. At power 40, an error of 0.4% in a cosine becomes 17%."""
+    switches = [torch.backends.cuda.matmul, torch.backends.cudnn.conv]  # type: ignore[attr-defined]
+    before = [switch.fp32_precision for switch in switches]
+    try:
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        for switch, value in zip(switches, before, strict=True):
+            switch.fp32_precision = value
+
+
+def gather(patches: Patches) -> Tensor:
+    """The (B, N) values of the patches, as they are stored."""
+    places = patches.places
+    return patches.pixels[(places >> 1)[:, None] + patches.offsets[places & 1]]
+
+
+def read(patches: Patches) -> Tensor:
+    """The (B, D) patches as a rule sees them."""
+    values = gather(patches).float()
+    if patches.normalize:
+        return prepare_patches(values, patches.whitening, patches.floor)
+    return values / 255 if patches.pixels.dtype == torch.uint8 else values
+
+
+def has_content(values: Tensor) -> Tensor:
+    """1 for each prepared patch that a filter can win, 0 for each blank one."""
+    return (values.square().sum(1) >= BLANK).float()
+
+
+def pool(maps: Tensor, encoding: Encoding) -> Tensor:
+    window, stride, padding = encoding.pool_window, encoding.pool_stride, encoding.padding
+    if window == stride == 1:
+        return maps
+    reduce = F.max_pool2d if encoding.pool == "max" else F.avg_pool2d
+    maps = reduce(maps, (window, 1), (stride, 1), (padding, 0))
+    return reduce(maps, (1, window), (1, stride), (0, padding))
+
+
+def encode(images: Tensor, filters: Filters, encoding: Encoding) -> Tensor:
+    """One block's pooled maps (n, channels, h, h'), differentiable and exportable."""
+    weight, bias, whitening, floor = filters
+    if encoding.normalize:
+        maps = patch_cosines(images, weight, encoding.stride, whitening, floor)
+    else:
+        maps = F.conv2d(images, weight, bias, encoding.stride)
+    if encoding.both_signs:
+        maps = torch.cat([maps, -maps], dim=1)
+    if encoding.pool == "max":
+        return activate_maximum(pool(maps, encoding), encoding)
+    maps = pool(rectified_power(maps - encoding.threshold, encoding.power), encoding)
+    return rectified_power(maps, 0.5) if encoding.sqrt else maps
+
+
+def activate_maximum(pooled: Tensor, encoding: Encoding) -> Tensor:
+    """The maximum commutes with the activation, so it is taken first: less is left to raise."""
+    return rectified_power(pooled - encoding.threshold, encoding.power / (1 + encoding.sqrt))
+
+
+class Backend:
+    """The heavy operations. Faster backends override those they can, with the same results."""
+
+    name = "torch"
+
+    def locate(
+        self, first: int, count: int, key: int, rows: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        """The places of `count` patches from `first` on, in the order of `key`."""
+        indices = torch.arange(first, first + count, device=rows.device)
+        return shuffled_place(indices, key, rows, shape)
+
+    def sums(self, weight: Tensor, patches: Patches, delta: float, rank: int) -> Sums:
+        """Rank (K, D) filters for each patch of a minibatch, and sum by equation 2."""
+        values = read(patches)
+        currents, counted = values @ weight.T, has_content(values)
+        winner = chosen = currents.argmax(1)
+        for _ in range(rank - 1):  # unlike topk, argmax promises the first of equal values
+            chosen = currents.scatter_(1, chosen[:, None], -torch.inf).argmax(1)
+        activity = torch.zeros_like(currents).scatter_(1, winner[:, None], counted[:, None])
+        wins = activity.sum(0)
+        activity.scatter_(1, chosen[:, None], -delta * counted[:, None])
+        return Sums(activity.T @ values, activity.abs().sum(0), wins)
+
+    def learn(
+        self,
+        weight: Tensor,
+        patches: Patches,
+        size: int,
+        rates: list[float],
+        scaling: Scaling,
+        delta: float,
+        rank: int,
+    ) -> Tensor | None:
+        """Take many steps of equation 1 in one call and return the wins, or None if unable."""
+        return None
+
+    def encode(self, images: Tensor, filters: Filters, encoding: Encoding) -> Tensor:
+        """One block's pooled maps, with gradients for filters that ask for them."""
+        return encode(images.contiguous(memory_format=torch.channels_last), filters, encoding)
+
+    def linear(self, values: Tensor, rows: Tensor | None, weight: Tensor) -> Tensor:
+        """`values[rows] @ weight.T`, where `values` may be float16 and lie on the host."""
+        chosen = values if rows is None else values[rows.to(values.device, non_blocking=True)]
+        return chosen.to(weight.device, non_blocking=True).to(weight.dtype) @ weight.T

@@ -1,0 +1,104 @@
+"""NNL-CONV with max pooling, fused.
+
+A program scores one stretch of a row of positions for a tile of filters and pools along it, so
+the unpooled maps never reach memory. The short remainder (pooling down, and the power) is PyTorch.
+"""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from hebblightning.functional import TINY
+from hebblightning.kernels.plain import activate_maximum
+from hebblightning.kernels.specs import Encoding, Filters, channels_last, patch_offsets
+
+TILES = {"POSITIONS": 32, "FILTERS": 64, "VALUES": 32}
+_TINY = tl.constexpr(TINY)
+
+
+@triton.jit
+def pool_rows(
+    pixels: Any,
+    offsets: Any,
+    weight: Any,
+    out: Any,
+    image_step: Any,
+    row_step: Any,
+    column_step: Any,
+    down: Any,
+    across: Any,
+    cells: Any,
+    filters: Any,
+    size: Any,
+    pool_window: Any,
+    pool_stride: Any,
+    padding: Any,
+    group: Any,
+    POSITIONS: tl.constexpr,
+    FILTERS: tl.constexpr,
+    VALUES: tl.constexpr,
+) -> None:
+    line = tl.program_id(0).to(tl.int64)
+    k = tl.program_id(1) * FILTERS + tl.arange(0, FILTERS)
+    first_cell = tl.program_id(2) * group
+    x = tl.maximum(first_cell * pool_stride - padding, 0) + tl.arange(0, POSITIONS)
+    start = line // down * image_step + line % down * row_step + x * column_step
+    scores = tl.zeros([POSITIONS, FILTERS], tl.float32)
+    square = tl.zeros([POSITIONS], tl.float32)
+    for column in range(0, size, VALUES):
+        n = column + tl.arange(0, VALUES)
+        offset = tl.load(offsets + n, n < size, 0)
+        inside = (x < across)[:, None] & (n < size)[None, :]
+        values = tl.load(pixels + start[:, None] + offset[None, :], inside, 0.0)
+        known = (n < size)[:, None] & (k < filters)[None, :]
+        rows = tl.load(weight + k[None, :] * size + n[:, None], known, 0.0)
+        scores = tl.dot(values, rows, scores, input_precision="ieee")
+        square += tl.sum(values * values, 1)
+    scores *= tl.rsqrt(tl.maximum(square, _TINY))[:, None]
+    for cell in range(first_cell, tl.minimum(first_cell + group, cells)):
+        left = cell * pool_stride - padding
+        covered = (x >= left) & (x < left + pool_window) & (x < across)
+        best = tl.max(tl.where(covered[:, None], scores, float("-inf")), 0)
+        tl.store(out + (line * cells + cell) * filters + k, best, k < filters)
+
+
+def supports(filters: Filters, encoding: Encoding) -> bool:
+    fits = encoding.pool == "max" and encoding.pool_window <= TILES["POSITIONS"]
+    return fits and encoding.normalize and filters.whitening is None
+
+
+def encode(images: Tensor, filters: Filters, encoding: Encoding) -> Tensor:
+    count, channels, height, width = images.shape
+    window, weight = filters.weight.shape[-1], channels_last(filters.weight, channels)
+    weight = torch.cat([weight, -weight]) if encoding.both_signs else weight.contiguous()
+    down, across = (encoding.positions(side, window) for side in (height, width))
+    cells = encoding.cells(width, window)
+    group = (TILES["POSITIONS"] - encoding.pool_window) // encoding.pool_stride + 1
+    group = cells if across <= TILES["POSITIONS"] else group
+    out = weight.new_empty(count, down, cells, len(weight))
+    grid = count * down, triton.cdiv(len(weight), TILES["FILTERS"]), triton.cdiv(cells, group)
+    pool_rows[grid](
+        images.float().permute(0, 2, 3, 1).contiguous(),
+        patch_offsets(width, channels, window, images.device)[0],
+        weight,
+        out,
+        height * width * channels,
+        encoding.stride * width * channels,
+        encoding.stride * channels,
+        down,
+        across,
+        cells,
+        *weight.shape,
+        encoding.pool_window,
+        encoding.pool_stride,
+        encoding.padding,
+        group,
+        **TILES,
+    )
+    window_down, stride_down = (encoding.pool_window, 1), (encoding.pool_stride, 1)
+    pooled = F.max_pool2d(out.permute(0, 3, 1, 2), window_down, stride_down, (encoding.padding, 0))
+    return activate_maximum(pooled, encoding)

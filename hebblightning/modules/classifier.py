@@ -1,0 +1,345 @@
+"""The LightningModule that classifies: on frozen filters, or end to end as the CONV baseline."""
+
+import hashlib
+from collections import UserList
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from hebblightning.data import cache
+from hebblightning.data.base import ImageDataModule
+from hebblightning.data.images import ImageSet, send
+from hebblightning.errors import require, require_positive
+from hebblightning.filters import FilterBank, assemble
+from hebblightning.kernels import Kernels, select
+from hebblightning.kernels.specs import Encoding, Pool
+from hebblightning.modules import architecture
+from hebblightning.modules.base import Module, Steps
+from hebblightning.modules.metrics import ErrorRates
+from hebblightning.modules.schedules import Schedule, rate_factor
+from hebblightning.network import Network
+
+STATISTICS_IMAGES = 4096
+EVALUATION_BATCH = 64
+"""Small enough that a batch's features stay in the CPU's cache."""
+
+
+class Batch(NamedTuple):
+    images: ImageSet
+    rows: Tensor  # within this rank's share of the images
+
+
+class Classifier(Module):
+    """Blocks of filters, pooling and a softmax layer, trained with Adam.
+
+    Arguments typed as lists take one value for all blocks, or one for each.
+
+    Args:
+        filters: Filter files (`FILE`, or `FILE#0,2` for some blocks) or a `FilterBank`. They stay
+            frozen. Without them, CONV filters are trained end to end.
+        window: W of the filters trained end to end.
+        num_filters: K of the filters trained end to end.
+        layer: `nnl` normalises patches and `conv` does not. By default, as the filters were made.
+        stride: ST, the step between patches.
+        power: n in ReLU(x - threshold) ** n. By default 40 for plain NNL-CONV, otherwise 1.
+        threshold: Subtracted before the ReLU.
+        both_signs: Use the negative of each filter too.
+        pool: `max` or `avg`.
+        pool_window: W_p.
+        pool_stride: ST_p.
+        pool_padding: Pad by half the pooling window.
+        pool_grid: Pool to this many cells a side at any image size, in place of those three.
+        sqrt: Take the square root of the pooled values.
+        standardize: Give each frozen feature zero mean and about unit variance.
+        mirror_average: When not training, average the logits of an image and its mirror image.
+        learning_rate: Adam's rate at its highest.
+        schedule: The paper's `steps` or `steps-imagenet`, stretched to `max_epochs`; or `linear`.
+        weight_decay: Decoupled, as in AdamW.
+        memory_gb: RAM for frozen features on a machine. By default 60% of what is free.
+        disk_gb: Disk for features that exceed that. Beyond it they are computed at each step.
+        kernels: `auto`, `float32`, `int16` or `torch`. Tests and predictions never use int16.
+    """
+
+    def __init__(
+        self,
+        filters: str | Path | list[str] | FilterBank | None = None,
+        window: int | list[int] = 4,
+        num_filters: int | list[int] = 400,
+        layer: Literal["nnl", "conv"] | None = None,
+        stride: int | list[int] = 1,
+        power: float | list[float] | None = None,
+        threshold: float | list[float] = 0.0,
+        both_signs: bool | list[bool] = False,
+        pool: Pool | list[Pool] = "max",
+        pool_window: int | list[int] = 11,
+        pool_stride: int | list[int] = 2,
+        pool_padding: bool = True,
+        pool_grid: int | list[int] | None = None,
+        sqrt: bool | list[bool] = False,
+        standardize: bool = False,
+        mirror_average: bool = False,
+        learning_rate: float = 1e-4,
+        schedule: Schedule = "steps",
+        weight_decay: float = 0.0,
+        memory_gb: float | None = None,
+        disk_gb: float | None = None,
+        kernels: Kernels = "auto",
+    ) -> None:
+        arguments = dict(locals())
+        super().__init__(kernels)
+        self._remember(arguments)
+        require_positive(learning_rate=learning_rate)
+        for name in ("weight_decay", "memory_gb", "disk_gb"):
+            require((arguments[name] or 0) >= 0, f"{name} must be at least 0, not {arguments[name]}.")
+        self._filters, self.learns_filters = filters, filters is None
+        self.network: Network = None  # type: ignore[assignment]  # its shape follows the data
+        self._caches: dict[str, cache.FeatureCache] = {}
+        self._running = torch.zeros(3)  # this epoch's loss, mistakes and images
+        self._history: list[dict[str, float]] = []
+        self._results: dict[str, dict[str, Any]] = {}
+        self._features_place: str | None = None
+
+    @property
+    def classes(self) -> list[str]:
+        return self.network.classes
+
+    def bank(self) -> FilterBank:
+        return self.network.bank()
+
+    def _outline(self, data: ImageDataModule, planned: Mapping[str, FilterBank]) -> FilterBank:
+        images, given = data._split("train"), self._filters
+        classes = len(images.collection.classes)
+        require(classes > 1, f"A classifier needs two classes or more, and the data has {classes}.")
+        if given is None:
+            require(not self.hparams["standardize"], "standardize needs frozen filters. Switch it off.")
+            bank = architecture.conv_bank(self.hparams, images.shape, self._seed)
+        elif isinstance(given, FilterBank):
+            bank = given
+        else:
+            bank = assemble(list(map(str, given if isinstance(given, list) else [given])), planned)
+        chosen = architecture.encodings(self.hparams, bank, images.shape)
+        architecture.require_fits(bank, chosen, images.shape, classes, min(data._batch_size(), len(images)))
+        return bank
+
+    def _build(self, bank: FilterBank, encodings: list[Encoding], shape: Any, classes: list[str]) -> None:
+        options = self.learns_filters, self.hparams["standardize"], self.hparams["mirror_average"]
+        self.network = Network(bank, encodings, tuple(shape), classes, *options)
+        self.errors = nn.ModuleDict({name: ErrorRates(len(classes)) for name in ("val", "test", "shadow")})
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage != "fit":
+            return
+        data, trainer = self._data, self.trainer
+        require(trainer.max_epochs != -1 or trainer.max_steps > 0, "Set max_epochs: the schedule needs it.")
+        if "val" not in data._sets:
+            trainer.limit_val_batches = 0
+        bank, images = self._outline(data, {}), data._split("train")
+        encodings = architecture.encodings(self.hparams, bank, images.shape)
+        self._build(bank, encodings, images.shape, images.collection.classes)
+        self._history = []
+
+    def forward(self, images: Tensor) -> Tensor:
+        """(n, C, H, H') images from 0 to 1 give (n, classes) logits."""
+        backend = select(self.device, "torch" if self._kernels == "torch" else "float32")
+        return self.network(images, backend)
+
+    def _share(self, images: ImageSet) -> Tensor:
+        """This rank's images. None is repeated to even out the ranks."""
+        return torch.arange(len(images))[self.global_rank :: self.trainer.world_size]
+
+    def loader(self, images: ImageSet, batch_size: int, training: bool) -> Steps | UserList[Batch]:
+        """Batches of equal size, as many on every rank."""
+        require(self.network is not None, "The classifier is not trained. Fit it, or give ckpt_path.")
+        require(
+            (images.shape, images.collection.classes) == (self.network.image_shape, self.classes),
+            f"The classifier knows {len(self.classes)} classes of images shaped "
+            f"{self.network.image_shape}, and this data has other classes or another shape. "
+            "Use the data that it was trained on, or `hebblightning classify`.",
+        )
+        images, mine, ranks = images.on(self.device), len(self._share(images)), self.trainer.world_size
+        if not training:
+            count = -(-len(images) // (ranks * min(batch_size, EVALUATION_BATCH)))
+            parts = torch.arange(mine).tensor_split(count)
+            return UserList(Batch(images, rows) for rows in parts)  # a list would be several loaders
+        require(len(images) >= ranks, f"There are {len(images)} images for {ranks} devices. Use fewer.")
+        count = min(-(-len(images) // batch_size), len(images) // ranks)
+        orders: dict[int, tuple[Tensor, ...]] = {}
+
+        def batch(epoch: int, step: int) -> Batch:
+            if epoch not in orders:
+                seed = (self._seed * 1_000_003 + epoch * 8191 + self.global_rank) % 2**32
+                order = torch.randperm(mine, generator=torch.Generator().manual_seed(seed))
+                orders.clear()
+                orders[epoch] = order.tensor_split(count)
+            return Batch(images, orders[epoch][step])
+
+        return Steps(self, count, batch)
+
+    def _cache(self, images: ImageSet) -> cache.FeatureCache:
+        if images.fingerprint not in self._caches:
+            share, network, backend, device = self._share(images), self.network, self._backend, self.device
+            if not self._caches:
+                self._memory = cache.memory_budget(self.hparams["memory_gb"], self.trainer.num_devices)
+            taken = sum(other.size for other in self._caches.values() if other.place == "memory")
+            disk = self.hparams["disk_gb"] and self.hparams["disk_gb"] * 1e9 / self.trainer.num_devices
+
+            def compute(rows: Tensor) -> Tensor:
+                return network.features(images.images(share[rows], device), backend)
+
+            def make() -> cache.FeatureCache:
+                width = sum(network.widths)
+                return cache.FeatureCache(compute, len(share), width, self._memory - taken, disk, device)
+
+            self._caches[images.fingerprint] = cache.shared(self._fingerprint(), images.fingerprint, make)
+        return self._caches[images.fingerprint]
+
+    def _fingerprint(self) -> str:
+        """Of everything but the images that decides the features."""
+        tensors, entries = self.bank()._pack()
+        encodings = [block.encoding for block in self.network.blocks]
+        digest = hashlib.sha256(repr((entries, encodings, self._backend.name)).encode())
+        for tensor in tensors.values():
+            digest.update(tensor.numpy().data)
+        return digest.hexdigest()
+
+    def _standardize(self, features: cache.FeatureCache) -> None:
+        assert self.network.mean is not None and self.network.scale is not None
+        sums = torch.zeros(3, features.width, dtype=torch.float64, device=self.device)
+        sample = torch.arange(0, features.count, -(-features.count // STATISTICS_IMAGES))
+        for chunk in sample.split(32):
+            values, rows = features.rows(chunk)
+            values = (values if rows is None else values[rows]).to(self.device, torch.float32)
+            sums[0] += len(values)
+            sums[1] += values.sum(0)
+            sums[2] += values.square().sum(0)
+        sums = self.trainer.strategy.reduce(sums, reduce_op="sum")
+        mean = sums[1] / sums[0]
+        variance = (sums[2] / sums[0] - mean**2).clamp_min(0)
+        self.network.mean.data.copy_(mean)
+        # the floor keeps a feature that was all but silent in the sample from being blown up
+        self.network.scale.data.copy_((variance + 0.01 * variance.mean() + 1e-12).rsqrt())
+
+    def on_train_start(self) -> None:
+        self._running = self._running.to(self.device)
+        if self.learns_filters or self.trainer.fit_loop.done:
+            return
+        features = self._cache(self._data._split("train").on(self.device))
+        self._features_place = features.place
+        if self.hparams["standardize"] and self.global_step == 0:
+            self._standardize(features)
+
+    def _labels(self, batch: Batch) -> Tensor:
+        return send(batch.images.labels(self._indices(batch)), self.device)
+
+    def _indices(self, batch: Batch) -> Tensor:
+        return batch.rows * self.trainer.world_size + self.global_rank
+
+    def _images(self, batch: Batch) -> Tensor:
+        return batch.images.images(self._indices(batch), self.device)
+
+    def _training_logits(self, batch: Batch) -> Tensor:
+        if self.learns_filters:
+            return self.network.logits(self._images(batch), self._backend)
+        weight, bias = self.network.readout()
+        return self._backend.linear(*self._cache(batch.images).rows(batch.rows), weight) + bias
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        logits, labels = self._training_logits(batch), self._labels(batch)
+        losses = F.cross_entropy(logits, labels, reduction="none")
+        parts = [losses.detach(), logits.argmax(1) != labels, torch.ones_like(losses)]
+        self._running += torch.stack(parts).sum(1)
+        return losses.mean()
+
+    def on_train_epoch_end(self) -> None:
+        loss, mistakes, count = self.trainer.strategy.reduce(self._running.clone(), reduce_op="sum").tolist()
+        self._running.zero_()
+        if not count:
+            return
+        require(loss < torch.inf, "The classifier's loss is not finite. Lower its learning_rate or power.")
+        record = {
+            "train/loss": loss / count,
+            "train/top1_error": 100 * mistakes / count,
+            "train/rate": self.trainer.optimizers[0].param_groups[0]["lr"],
+        }
+        self.log_dict(record, prog_bar=True, rank_zero_only=True)
+        if "val" in self._results:
+            record["val/top1_error"] = self._results["val"]["top1_error"]
+        self._history.append({"epoch": self.current_epoch + 1, **record})
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        if not len(batch.rows):
+            return
+        last = self.current_epoch + 1 == self.trainer.max_epochs
+        quick = self.trainer.state.fn == "fit" and not (last and self.network.mirror_average)
+        logits = self._training_logits(batch) if quick else self(self._images(batch))
+        self.errors["val"].update(logits, self._labels(batch))  # type: ignore[operator]
+
+    def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if len(batch.rows):
+            errors: Any = self.errors["shadow" if dataloader_idx else "test"]
+            errors.update(self(self._images(batch)), self._labels(batch))
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        """The probabilities of the classes."""
+        return self(self._images(batch)).float().softmax(1)
+
+    def _report(self, name: str) -> None:
+        result = self.errors[name].finish()  # type: ignore[operator]
+        if not self.trainer.sanity_checking:
+            self._results[name] = result
+            for key in ("top1_error", "top5_error"):
+                self.log(f"{name}/{key}", result[key], prog_bar=key == "top1_error", rank_zero_only=True)
+
+    def on_validation_epoch_end(self) -> None:
+        self._report("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._report("test")
+        self._report("shadow")
+
+    def teardown(self, stage: str) -> None:
+        self._caches = {}
+
+    def configure_optimizers(self) -> Any:
+        settings, steps = self.hparams, int(self.trainer.estimated_stepping_batches)
+        optimizer = torch.optim.AdamW(
+            [parameter for parameter in self.parameters() if parameter.requires_grad],
+            settings["learning_rate"],
+            weight_decay=settings["weight_decay"],
+            fused=not self.trainer.gradient_clip_val,
+        )
+        scheduler = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: rate_factor(settings["schedule"], step, steps)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "bank": self.bank()._pack(),
+            "encodings": [asdict(block.encoding) for block in self.network.blocks],
+            "image_shape": self.network.image_shape,
+            "classes": self.classes,
+            "running": self._running.cpu().clone(),
+            "history": self._history,
+            "val": self._results.get("val"),
+            "features": self._features_place,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        state, saved = checkpoint["hebblightning"], checkpoint["hyper_parameters"]
+        self.hparams.update({k: v for k, v in saved.items() if k in self.hparams.keys() - self._OPERATIONAL})
+        self.learns_filters = saved["filters"] is None
+        encodings = [Encoding(**encoding) for encoding in state["encodings"]]
+        self._build(FilterBank._unpack(*state["bank"]), encodings, state["image_shape"], state["classes"])
+
+    def _restore(self, state: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
+        self._running, self._history = state["running"], state["history"]
+        self._results = {"val": state["val"]} if state["val"] else {}
+        self._features_place = state["features"]

@@ -1,0 +1,88 @@
+"""The optimizer that steps a local rule. It takes patches where others take gradients."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from hebblightning.functional import Scaling, scale_update
+from hebblightning.kernels.plain import Backend, full_precision
+from hebblightning.kernels.specs import Patches, Sums
+from hebblightning.rules import KrotovHopfield, Rule
+
+WIN_MEMORY = 500
+"""Patches for each filter over which old wins fade to half."""
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Consecutive minibatches for one block, from number `first` of the `total` in the run."""
+
+    block: int
+    patches: Patches
+    minibatch: int
+    first: int
+    total: int
+
+
+class LocalOptimizer(torch.optim.Optimizer):
+    """One parameter group for each block. Its rate falls linearly to 0, a little each minibatch.
+
+    With `shared`, ranks take disjoint parts of each minibatch and add their sums before scaling.
+    """
+
+    def __init__(
+        self,
+        weights: Sequence[Tensor],
+        rules: Sequence[Rule],
+        rates: Sequence[float],
+        scaling: Scaling,
+        backend: Backend,
+        shared: bool = False,
+    ) -> None:
+        groups = [{"params": [w], "lr": r, "initial_lr": r} for w, r in zip(weights, rates, strict=True)]
+        super().__init__(groups, {})
+        self.rules, self.scaling, self.backend, self.shared = rules, scaling, backend, shared
+        for weight in weights:
+            self.state[weight]["wins"] = weight.new_zeros(len(weight))
+
+    def step(  # type: ignore[override]
+        self, closure: Callable[[], Any] | None = None, lessons: Sequence[Lesson] = ()
+    ) -> None:
+        if closure is not None:
+            closure()
+        for lesson in lessons:
+            group = self.param_groups[lesson.block]
+            (weight,), count = group["params"], len(lesson.patches.places)
+            numbers = range(lesson.first, lesson.first - (-count // lesson.minibatch))
+            rates = [group["initial_lr"] * (1 - number / lesson.total) for number in numbers]
+            with torch.no_grad(), full_precision(weight.device):
+                wins = self._learn(weight, lesson, rates)
+            self.state[weight]["wins"].mul_(0.5 ** (count / (WIN_MEMORY * len(weight)))).add_(wins)
+
+    def _learn(self, weight: Tensor, lesson: Lesson, rates: list[float]) -> Tensor:
+        rule, patches, size = self.rules[lesson.block], lesson.patches, lesson.minibatch
+        if type(rule) is KrotovHopfield and rule.p == 2 and not self.shared:
+            fused = self.backend.learn(weight, patches, size, rates, self.scaling, rule.delta, rule.rank)
+            if fused is not None:
+                return fused
+        wins = weight.new_zeros(len(weight))
+        for places, rate in zip(patches.places.split(size), rates, strict=True):
+            if self.shared:
+                places = places.tensor_split(dist.get_world_size())[dist.get_rank()]
+            sums = rule._sums(weight, patches._replace(places=places), self.backend)
+            sums = _all_reduce(sums) if self.shared else sums
+            update = scale_update(rule.update(weight, sums.drive), sums.load, self.scaling)
+            weight += rate * rule.pace(weight) * update
+            wins += sums.wins
+        return wins
+
+
+def _all_reduce(sums: Sums) -> Sums:
+    """One message of K·(D + 2) floats."""
+    message = torch.column_stack(list(sums))
+    dist.all_reduce(message)
+    return Sums(message[:, :-2], message[:, -2], message[:, -1])

@@ -1,0 +1,1 @@
+"""Recipes chain LightningCLI stages. No training loop lives here."""

@@ -1,0 +1,138 @@
+"""LightningCLI with an output folder, loggers and a resumable checkpoint."""
+
+import itertools
+import json
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+import yaml
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks.progress.progress_bar import ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from hebblightning import checkpoints
+from hebblightning.callbacks.progress import QuietProgress
+from hebblightning.callbacks.resume import ResumableCheckpoint
+from hebblightning.data import ImageDataModule
+from hebblightning.errors import InputError, require
+from hebblightning.modules.classifier import Classifier
+from hebblightning.modules.learner import FilterLearner
+from hebblightning.recipes import config
+from hebblightning.tracking.logger import WandbSettings
+
+CHECKPOINT = "last.ckpt"
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """One line with the innermost cause, in place of the usage and every union member's woe."""
+        lines = [line.strip(" -") for line in message.splitlines() if line.strip()]
+        unknown = [line for line in lines if re.search(r"not (accept|expected)|[Uu]nrecognized", line)]
+        keys = re.findall(r'[Pp]arser key "([^"]+)"', message)
+        detail = unknown[-1] if unknown else "; ".join(dict.fromkeys(line for line in lines if not line.endswith(":")))
+        place = f"{'.'.join(keys)}: " if keys else ""
+        raise InputError(f"{place}{detail[:400]}. Check the setting against docs/settings.md.") from ex
+
+
+def _trainer_defaults() -> dict[str, Any]:
+    """One device, unless torchrun has started more. Apple's GPU is used only on request."""
+    local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    return {
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+        "devices": local,
+        "num_nodes": int(os.environ["WORLD_SIZE"]) // local if "LOCAL_WORLD_SIZE" in os.environ else 1,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "enable_model_summary": False,
+        "use_distributed_sampler": False,
+    }
+
+
+class StageCLI(LightningCLI):
+    """Parses and builds one stage. `recipes.stage.Stage` runs it."""
+
+    def __init__(self, command: str, arguments: Sequence[str]) -> None:
+        self.command = command
+        super().__init__(
+            LightningModule,
+            ImageDataModule,
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            save_config_callback=None,  # with WandbLogger it would land in a folder that runs share
+            trainer_defaults=_trainer_defaults(),
+            seed_everything_default=0,
+            parser_class=_Parser,
+            parser_kwargs={"prog": f"hebblightning {command}", "parser_mode": "omegaconf+"},
+            args=list(arguments),
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--ckpt_path", type=str | None, help="The checkpoint to start from.")
+        parser.add_argument(
+            "--out",
+            type=str | None,
+            help="The folder for this stage's files. `fit` resumes what it finds there. By default, "
+            "the next free version_N in trainer.default_root_dir, or else in lightning_logs.",
+        )
+        parser.add_argument("--checkpoint_seconds", type=float, default=30.0, help="The time between checkpoints.")
+        parser.add_argument("--wandb", type=WandbSettings, default=WandbSettings())
+        if self.command != "fit":
+            parser.set_defaults({"model": {"class_path": "hebblightning.Classifier"}})
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings = self.config_init["trainer"]
+        root = Path(settings["default_root_dir"] or "lightning_logs")
+        versions = (root / f"version_{number}" for number in itertools.count())
+        self.out = Path(self.config["out"] or next(v for v in versions if not v.exists())).expanduser()
+        self.checkpoint = ResumableCheckpoint(self.out / CHECKPOINT, self.config["checkpoint_seconds"])
+
+        def listed(value: Any) -> list[Any]:
+            return value if isinstance(value, list) else [value] if value else []
+
+        callbacks = listed(settings["callbacks"])
+        if settings["enable_checkpointing"] is not False:
+            callbacks.append(self.checkpoint)
+        if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
+            callbacks.append(QuietProgress())
+        kwargs.update(callbacks=callbacks, plugins=[*listed(settings["plugins"]), checkpoints.SafeCheckpointIO()])
+        self.own_loggers = settings["logger"] in (None, True)
+        if self.own_loggers:  # they are added when the stage starts, so that a check leaves no files
+            kwargs["logger"] = False
+        if settings["max_epochs"] is None and settings["max_steps"] == -1:
+            kwargs["max_epochs"] = 1 if isinstance(self.model, FilterLearner) else 70
+        if isinstance(self.model, FilterLearner):
+            self.model._check_length(settings["max_epochs"])
+        require(settings["max_epochs"] != 0, "max_epochs must be at least 1.")
+        require(
+            self.command == "fit" or isinstance(self.model, Classifier),
+            f"Only a Classifier can {self.command}. To look at filters, use `hebblightning inspect`.",
+        )
+        return super().instantiate_trainer(**kwargs)
+
+    def settings(self) -> dict[str, Any]:
+        """The whole resolved config, defaults included, without where it was told to write."""
+        content = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        return {key: value for key, value in content.items() if key not in ("out", "ckpt_path", "config")}
+
+
+def as_argument(content: dict[str, Any]) -> str:
+    """A config as the value of `--config`."""
+    return "--config=" + json.dumps(config.long_form(content), ensure_ascii=False)
+
+
+def read_configs(arguments: Sequence[str]) -> list[str]:
+    """The arguments with each config file replaced by its content, as our reader understands it."""
+    result, remaining = [], iter(arguments)
+    for argument in remaining:
+        option, equals, value = argument.partition("=")
+        if option in ("--config", "-c"):
+            argument = as_argument(config.read(config.find(value if equals else next(remaining, ""))))
+        result.append(argument)
+    return result

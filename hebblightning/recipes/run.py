@@ -1,0 +1,175 @@
+"""`hebblightning run`: a recipe's stages in order, into one folder that can be resumed."""
+
+import hashlib
+import json
+import os
+import platform
+import secrets
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from hebblightning import __version__, console, files
+from hebblightning.errors import InputError, require
+from hebblightning.filters import FilterBank, split_reference
+from hebblightning.recipes import config, stage
+from hebblightning.recipes.lightning_cli import CHECKPOINT, as_argument
+from hebblightning.recipes.recipe import BANK, STAGES, Recipe
+from hebblightning.recipes.stage import Stage
+
+MANIFEST, MANIFEST_VERSION = "run.json", 1
+RESULTS, RESULTS_VERSION = "results.json", 1
+_OURS = [*STAGES, *(f"{name}.yaml" for name in STAGES), BANK, "filters.png", "samples.png", "classifier.ckpt", RESULTS]
+
+
+def prepare(configs: Mapping[str, dict[str, Any]], folders: Mapping[str, Path], out: Path) -> dict[str, Stage]:
+    """Build and check every stage, before any of them runs."""
+    stages: dict[str, Stage] = {}
+    planned: dict[str, FilterBank] = {}
+    for name, content in configs.items():
+        made = Stage("fit", [as_argument(config.literal({**content, "out": str(folders[name])}))])
+        if name == "classifier" and stages and not made.data._split("train").collection.classes:
+            console.say("The images have no labels, so only filters are learned.")
+            break
+        planned[f"{out}/{name}/{BANK}"] = made.outline(planned)
+        stages[name] = made
+    return stages
+
+
+def identity(recipe: Recipe, stages: Mapping[str, Stage]) -> dict[str, Any]:
+    """All that decides a run's result, apart from where it is written."""
+    configs = recipe.stages("DIR")
+    inputs: dict[str, Any] = {}
+    for name, made in stages.items():
+        given = configs[name]["model"].get("filters") or configs[name]["model"].get("below") or []
+        paths = [Path(split_reference(str(r))[0]).expanduser() for r in (given if isinstance(given, list) else [given])]
+        inputs[name] = {
+            "images": [images.fingerprint[:16] for images in made.data._sets.values()],
+            "filter files": [hashlib.sha256(p.read_bytes()).hexdigest()[:16] for p in paths if p.parts[0] != "DIR"],
+        }
+    return json.loads(json.dumps({**configs, "content of": inputs}, default=str))
+
+
+@contextmanager
+def claim(out: Path, wanted: dict[str, Any], group: str, ours: list[str]) -> Iterator[None]:
+    """Hold `out` for this run. It must be new to us, or hold a run with the same identity."""
+    if not console.is_first_rank():
+        yield
+        return
+    require(not out.is_file(), f"{out} is a file. Choose a folder for --out.")
+    out.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(out / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(f"Another run is writing to {out}. Wait for it, or choose another --out.") from error
+    try:
+        if (out / MANIFEST).exists():
+            saved = files.read_json(out / MANIFEST, MANIFEST_VERSION).get("settings")
+            changed = config.differences(saved, wanted) or config.differences(_pruned(wanted, saved), wanted)
+            require(saved == wanted, f"{out} holds a run with other settings ({changed}). Choose another --out.")
+        else:
+            taken = [name for name in ours if (out / name).exists()]
+            require(not taken, f"{out} already holds {', '.join(taken)}. Choose another --out.")
+            files.write_json(out / MANIFEST, {"group": group, "settings": wanted}, MANIFEST_VERSION)
+        yield
+    finally:
+        lock.release()
+
+
+def _pruned(wanted: Any, saved: Any) -> Any:
+    """`saved`, with None for each key that only `wanted` has."""
+    if isinstance(wanted, dict) and isinstance(saved, dict):
+        return {key: _pruned(value, saved.get(key)) for key, value in wanted.items()}
+    return saved
+
+
+def group_name(recipe: Recipe, out: Path) -> str:
+    """The W&B group: new for a new run, and the same when it is resumed."""
+    if (out / MANIFEST).exists():
+        return str(files.read_json(out / MANIFEST, MANIFEST_VERSION).get("group"))
+    return f"{recipe.name.replace('/', '-')}-{secrets.token_hex(3)}"
+
+
+def _publish(source: Path, target: Path) -> None:
+    if target.exists() or not source.exists():
+        return
+    try:
+        os.link(source, target)
+    except OSError:
+        with source.open("rb") as content, files.atomic(target) as file:
+            shutil.copyfileobj(content, file)
+
+
+def _results(recipe: Recipe, stages: Mapping[str, Stage], out: Path, start_up: float) -> dict[str, Any]:
+    summaries = {name: made.summary() for name, made in stages.items()}
+    last, content = list(summaries.values())[-1], recipe.resolved(out)
+    learned = [b for name, summary in summaries.items() if name != "classifier" for b in summary["blocks"]]
+    seconds = {name: summary["seconds"] for name, summary in summaries.items()}
+    return {
+        "recipe": recipe.name,
+        "changes": recipe.changes,
+        "seed": content["seed"],
+        **last,
+        "patches": sum(block.get("patches", 0) for block in learned),
+        "seconds": {
+            "filters": round(sum(value for name, value in seconds.items() if name != "classifier"), 1),
+            "classifier": seconds.get("classifier", 0.0),
+            "total": round(start_up + sum(seconds.values()), 1),
+        },
+        "paper": content.get("paper"),
+        "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} CPUs",
+        "version": __version__,
+    }
+
+
+def run(recipe: Recipe, out: Path, began: float | None = None) -> dict[str, Any]:
+    """Run or resume a recipe, and return its results. `began` is when the command started."""
+    began, out = began or time.monotonic(), out.expanduser().absolute()
+    group = group_name(recipe, out)
+    configs = {
+        name: config.merge({"wandb": {"group": group}, "trainer": {"default_root_dir": str(out / "repeats")}}, content)
+        for name, content in recipe.stages(out).items()
+    }
+    stages = prepare(configs, {name: out / name for name in configs}, out)
+    tested = "classifier" in stages and "test" in stages["classifier"].data._sets
+    with claim(out, identity(recipe, stages), group, _OURS):
+        for name in stages:
+            if console.is_first_rank() and not (out / f"{name}.yaml").exists():
+                files.write(out / f"{name}.yaml", config.dump(config.long_form(config.literal(configs[name]))))
+        start_up = time.monotonic() - began
+        for name, made in stages.items():
+            if not made.finished:
+                console.say(f"{recipe.name}: {name}")
+                made.execute(test=tested and name == "classifier")
+        if not console.is_first_rank():
+            return {}
+        last = list(stages.values())[-1].out
+        for name in (BANK, "filters.png", "samples.png"):
+            _publish(last / name, out / name)
+        _publish(out / "classifier" / CHECKPOINT, out / "classifier.ckpt")
+        if not (out / RESULTS).exists():
+            files.write_json(out / RESULTS, _results(recipe, stages, out, start_up), RESULTS_VERSION)
+    return files.read_json(out / RESULTS, RESULTS_VERSION)
+
+
+def show(results: Mapping[str, Any], out: Path) -> None:
+    stage.show(results)
+    learned = [block for block in results["blocks"] if block.get("origin") == "hebbian"]
+    if learned:
+        converged, count = (sum(block[key] for block in learned) for key in ("converged", "num_filters"))
+        console.say(f"{converged:,} of {count:,} filters converged.")
+    seconds = results["seconds"]
+    console.say(
+        f"{seconds['total']:.0f} s in all: {seconds['filters']:.0f} s for filters, "
+        f"{seconds['classifier']:.0f} s for the classifier. Kernels: {results['kernels']} on {results['devices']}."
+    )
+    console.say(f"The files are in {out}")
+    stage.sync_hint([out / name for name in STAGES])
+    if results["recipe"] == "demo":
+        console.say("Next, the paper's result on CIFAR-10 (a 170 MB download): hebblightning run cifar10-single")

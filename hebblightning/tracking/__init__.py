@@ -1,0 +1,1 @@
+"""W&B: the logger, artifacts, the names of metrics and the dashboard."""
