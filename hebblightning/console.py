@@ -34,6 +34,7 @@ def quiet_lightning() -> Iterator[None]:
             "It is recommended to use `self.log",  # the values are reduced over ranks already
             "The ``compute`` method of metric",  # a rank may have no test image
             "You called `self.log.*but have no logger",
+            "You are trying to `self.log.*barebones",
         ):
             warnings.filterwarnings("ignore", message)
         try:

@@ -1,7 +1,6 @@
 """The whole classifier as a plain module: blocks side by side, and one linear layer."""
 
 from collections.abc import Sequence
-from math import prod
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +14,7 @@ from hebblightning.layers import BlockEncoder, fixed
 class Network(nn.Module):
     """Images to logits. Without a backend it runs in PyTorch alone, and can be exported.
 
-    Features are in the order block, row, column, filter. Standardising them is folded into the
+    Features are in the order block, row, column, filter. Centring them is folded into the
     linear layer, so cached features are read as they are.
     """
 
@@ -26,7 +25,7 @@ class Network(nn.Module):
         image_shape: tuple[int, int, int],
         classes: Sequence[str],
         trainable: bool = False,
-        standardize: bool = False,
+        centre: bool = False,
         mirror_average: bool = False,
     ) -> None:
         super().__init__()
@@ -36,11 +35,12 @@ class Network(nn.Module):
         self.blocks: list[BlockEncoder] = nn.ModuleList(  # type: ignore[assignment]
             BlockEncoder(block, encoding, trainable) for block, encoding in pairs
         )
-        self.widths = [prod(block.output_shape(encoding, image_shape)) for block, encoding in pairs]
+        maps = [block.output_shape(encoding, image_shape) for block, encoding in pairs]
+        self.shapes = [(height * width, channels) for height, width, channels in maps]
+        self.widths = [cells * channels for cells, channels in self.shapes]
         self.weight = nn.Parameter(torch.zeros(len(classes), sum(self.widths)))
         self.bias = nn.Parameter(torch.zeros(len(classes)))
-        self.mean = fixed(torch.zeros(sum(self.widths)) if standardize else None)
-        self.scale = fixed(torch.ones(sum(self.widths)) if standardize else None)
+        self.mean = fixed(torch.zeros(sum(self.widths)) if centre else None)
 
     def bank(self) -> FilterBank:
         return FilterBank([encoder.block() for encoder in self.blocks])
@@ -54,11 +54,10 @@ class Network(nn.Module):
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
     def readout(self) -> tuple[Tensor, Tensor]:
-        """The weight and bias that act on unstandardised features."""
-        if self.mean is None or self.scale is None:
+        """The weight and bias that act on features which are not centred."""
+        if self.mean is None:
             return self.weight, self.bias
-        weight = self.weight * self.scale
-        return weight, self.bias - (weight * self.mean).sum(1)
+        return self.weight, self.bias - (self.weight * self.mean).sum(1)
 
     def logits(self, images: Tensor, backend: Backend | None = None) -> Tensor:
         weight, logits = self.readout()

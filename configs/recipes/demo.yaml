@@ -1,5 +1,5 @@
 # hebblightning run demo
-description: Tell which of eight photographs a crop came from; needs no network
+description: Tell which of seven photographs a crop came from; needs no network
 data:
   class_path: hebblightning.data.PhotosDataModule
   batch_size: 100
@@ -9,10 +9,10 @@ filters:
     window: 6
     num_filters: 160
     patches: 8_000_000
+    normalize: false
 classifier:
   model:
     pool_grid: 1
-    standardize: true
-    learning_rate: 1e-2
+    readout: whitened
     schedule: linear
   trainer: {max_epochs: 10}

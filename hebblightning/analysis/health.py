@@ -32,7 +32,7 @@ def vitals(weight: Tensor, converged: Tensor, wins: Tensor, patches: Tensor) -> 
     """From (K, D) weights, which have converged, their recent wins and a sample of patches."""
     settled = weight[weight.norm(dim=1) < 1.5]
     usual = _spread(patches)
-    comparable = len(settled) >= max(len(weight) / 2, 8) and usual > 1e-6
+    comparable = len(settled) >= max(len(weight) / 4, 8) and usual > 1e-6
     return Vitals(
         float(converged.float().mean()),
         float((wins >= 0.5).float().mean()),

@@ -5,7 +5,6 @@ from typing import Literal
 
 import torch
 
-from hebblightning.errors import require
 from hebblightning.kernels.plain import Backend
 
 Kernels = Literal["auto", "float32", "int16", "torch"]
@@ -19,10 +18,6 @@ def select(device: torch.device, kernels: Kernels = "auto") -> Backend:
         kernels: `torch` forces PyTorch. `float32` and `int16` set the arithmetic of the CPU's
             products, and `auto` takes int16 where the CPU multiplies it faster.
     """
-    require(
-        kernels in ("auto", "float32", "int16", "torch"),
-        f"kernels must be auto, float32, int16 or torch, not {kernels!r}.",
-    )
     if kernels != "torch" and device.type == "cpu":
         from hebblightning.kernels.cpu import FAST_INT16, CpuBackend
 

@@ -60,13 +60,14 @@ def encodings(settings: Mapping[str, Any], bank: FilterBank, shape: Shape) -> li
     return result
 
 
-def require_fits(bank: FilterBank, chosen: list[Encoding], shape: Shape, classes: int, batch: int) -> None:
+def require_fits(bank: FilterBank, chosen: list[Encoding], shape: Shape, classes: int, batch: int, whitened: bool) -> None:
     """Refuse a network whose linear layer, batch of features or patches would not fit in memory."""
     pairs = list(zip(bank.blocks, chosen, strict=True))
     width = sum(math.prod(block.output_shape(encoding, shape)) for block, encoding in pairs)
     patches = max(math.prod(b.input_shape(shape)[:2]) * (b.weight[0].numel() + 64) / e.stride**2 for b, e in pairs)
+    squares = whitened * sum(block.output_shape(e, shape)[2] ** 2 for block, e in pairs)
     limits.require_memory(
-        4 * (5 * classes * width + batch * (width + math.prod(shape)) + 3 * patches * torch.get_num_threads()),
+        4 * (5 * (classes * width + squares) + batch * (width + math.prod(shape)) + 3 * patches * torch.get_num_threads()),
         f"{width:,} features for {classes:,} classes in batches of {batch}",
         "Use fewer filters, a smaller image size, a larger pool_stride or a pool_grid.",
     )

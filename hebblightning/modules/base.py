@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args, get_type_hints
 
 import torch
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
 
 from hebblightning import checkpoints
 from hebblightning.data.base import ImageDataModule
@@ -46,6 +46,12 @@ def plain(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else value
 
 
+def _choices(hint: Any) -> list[str]:
+    """The strings of the `Literal` types within a type."""
+    found = ([part] if isinstance(part, str) else _choices(part) for part in get_args(hint))
+    return list(dict.fromkeys(choice for choices in found for choice in choices))
+
+
 class Steps:
     """A loader whose batch depends only on the epoch and the place in it, so it resumes exactly."""
 
@@ -81,8 +87,16 @@ class Module(LightningModule):
         self._data_fingerprint: str | None = None
 
     def _remember(self, arguments: Mapping[str, Any]) -> None:
-        """Keep the constructor's arguments as `hparams`, in plain types."""
+        """Check the constructor's named choices, and keep its arguments as plain `hparams`."""
         names = arguments.keys() - {"self", "__class__"}
+        hints = get_type_hints(arguments["__class__"].__init__)
+        for name in names:
+            choices = _choices(hints[name])
+            given = arguments[name] if isinstance(arguments[name], list) else [arguments[name]]
+            require(
+                not choices or all(value is None or value in choices for value in given),
+                f"{name} must be one of {', '.join(choices)}, not {arguments[name]!r}.",
+            )
         self.hparams.update({name: plain(arguments[name]) for name in sorted(names)})
         self._hparams_initial = dict(self.hparams)
 
@@ -108,12 +122,15 @@ class Module(LightningModule):
         """The filters as they are now."""
         raise NotImplementedError
 
-    def setup(self, stage: str) -> None:
+    def _check_trainer(self, trainer: Trainer) -> None:
         require(
-            self.trainer.precision == "32-true" or str(self.trainer.precision).endswith("mixed"),
-            f"Precision {self.trainer.precision} is not supported: filters and their steep power "
-            "are kept in float32. Use 32-true, bf16-mixed or 16-mixed.",
+            trainer.precision == "32-true" or str(trainer.precision).endswith("mixed"),
+            f"Precision {trainer.precision} is not supported: filters and their steep power are "
+            "kept in float32. Use 32-true, bf16-mixed or 16-mixed.",
         )
+
+    def setup(self, stage: str) -> None:
+        self._check_trainer(self.trainer)
         if stage == "fit":
             self._seed = self.trainer.strategy.broadcast(torch.initial_seed() % 2**32)
             self._data_fingerprint = self._data._split("train").fingerprint

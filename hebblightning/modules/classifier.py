@@ -17,14 +17,15 @@ from hebblightning.data.images import ImageSet, send
 from hebblightning.errors import require, require_positive
 from hebblightning.filters import FilterBank, assemble
 from hebblightning.kernels import Kernels, select
+from hebblightning.kernels.plain import full_precision
 from hebblightning.kernels.specs import Encoding, Pool
 from hebblightning.modules import architecture
 from hebblightning.modules.base import Module, Steps
+from hebblightning.modules.conditioning import Conditioner
 from hebblightning.modules.metrics import ErrorRates
 from hebblightning.modules.schedules import Schedule, rate_factor
 from hebblightning.network import Network
 
-STATISTICS_IMAGES = 4096
 EVALUATION_BATCH = 64
 """Small enough that a batch's features stay in the CPU's cache."""
 
@@ -35,7 +36,7 @@ class Batch(NamedTuple):
 
 
 class Classifier(Module):
-    """Blocks of filters, pooling and a softmax layer, trained with Adam.
+    """Blocks of filters, pooling and a softmax layer.
 
     Arguments typed as lists take one value for all blocks, or one for each.
 
@@ -55,11 +56,11 @@ class Classifier(Module):
         pool_padding: Pad by half the pooling window.
         pool_grid: Pool to this many cells a side at any image size, in place of those three.
         sqrt: Take the square root of the pooled values.
-        standardize: Give each frozen feature zero mean and about unit variance.
         mirror_average: When not training, average the logits of an image and its mirror image.
-        learning_rate: Adam's rate at its highest.
-        schedule: The paper's `steps` or `steps-imagenet`, stretched to `max_epochs`; or `linear`.
-        weight_decay: Decoupled, as in AdamW.
+        readout: `adam` as in the paper, or `whitened`: SGD as if on whitened frozen features.
+        learning_rate: At its highest. By default 1e-4 for `adam` and 20 for `whitened`.
+        schedule: The paper's `steps` or `steps-imagenet`, stretched to `max_epochs`; `linear`,
+            which warms up and falls to 0; or `constant`.
         memory_gb: RAM for frozen features on a machine. By default 60% of what is free.
         disk_gb: Disk for features that exceed that. Beyond it they are computed at each step.
         kernels: `auto`, `float32`, `int16` or `torch`. Tests and predictions never use int16.
@@ -81,11 +82,10 @@ class Classifier(Module):
         pool_padding: bool = True,
         pool_grid: int | list[int] | None = None,
         sqrt: bool | list[bool] = False,
-        standardize: bool = False,
         mirror_average: bool = False,
-        learning_rate: float = 1e-4,
+        readout: Literal["adam", "whitened"] = "adam",
+        learning_rate: float | None = None,
         schedule: Schedule = "steps",
-        weight_decay: float = 0.0,
         memory_gb: float | None = None,
         disk_gb: float | None = None,
         kernels: Kernels = "auto",
@@ -94,11 +94,12 @@ class Classifier(Module):
         super().__init__(kernels)
         self._remember(arguments)
         require_positive(learning_rate=learning_rate)
-        for name in ("weight_decay", "memory_gb", "disk_gb"):
+        for name in ("memory_gb", "disk_gb"):
             require((arguments[name] or 0) >= 0, f"{name} must be at least 0, not {arguments[name]}.")
         self._filters, self.learns_filters = filters, filters is None
         self.network: Network = None  # type: ignore[assignment]  # its shape follows the data
         self._caches: dict[str, cache.FeatureCache] = {}
+        self._conditioner: Conditioner | None = None
         self._running = torch.zeros(3)  # this epoch's loss, mistakes and images
         self._history: list[dict[str, float]] = []
         self._results: dict[str, dict[str, Any]] = {}
@@ -108,6 +109,10 @@ class Classifier(Module):
     def classes(self) -> list[str]:
         return self.network.classes
 
+    @property
+    def _whitened(self) -> bool:
+        return bool(self.hparams["readout"] == "whitened")
+
     def bank(self) -> FilterBank:
         return self.network.bank()
 
@@ -116,18 +121,18 @@ class Classifier(Module):
         classes = len(images.collection.classes)
         require(classes > 1, f"A classifier needs two classes or more, and the data has {classes}.")
         if given is None:
-            require(not self.hparams["standardize"], "standardize needs frozen filters. Switch it off.")
+            require(not self._whitened, "readout: whitened needs frozen filters. Use adam.")
             bank = architecture.conv_bank(self.hparams, images.shape, self._seed)
         elif isinstance(given, FilterBank):
             bank = given
         else:
             bank = assemble(list(map(str, given if isinstance(given, list) else [given])), planned)
         chosen = architecture.encodings(self.hparams, bank, images.shape)
-        architecture.require_fits(bank, chosen, images.shape, classes, min(data._batch_size(), len(images)))
+        architecture.require_fits(bank, chosen, images.shape, classes, min(data._batch_size(), len(images)), self._whitened)
         return bank
 
     def _build(self, bank: FilterBank, encodings: list[Encoding], shape: Any, classes: list[str]) -> None:
-        options = self.learns_filters, self.hparams["standardize"], self.hparams["mirror_average"]
+        options = self.learns_filters, self._whitened, self.hparams["mirror_average"]
         self.network = Network(bank, encodings, tuple(shape), classes, *options)
         self.errors = nn.ModuleDict({name: ErrorRates(len(classes)) for name in ("val", "test", "shadow")})
 
@@ -208,31 +213,23 @@ class Classifier(Module):
             digest.update(tensor.numpy().data)
         return digest.hexdigest()
 
-    def _standardize(self, features: cache.FeatureCache) -> None:
-        assert self.network.mean is not None and self.network.scale is not None
-        sums = torch.zeros(3, features.width, dtype=torch.float64, device=self.device)
-        sample = torch.arange(0, features.count, -(-features.count // STATISTICS_IMAGES))
-        for chunk in sample.split(32):
-            values, rows = features.rows(chunk)
-            values = (values if rows is None else values[rows]).to(self.device, torch.float32)
-            sums[0] += len(values)
-            sums[1] += values.sum(0)
-            sums[2] += values.square().sum(0)
-        sums = self.trainer.strategy.reduce(sums, reduce_op="sum")
-        mean = sums[1] / sums[0]
-        variance = (sums[2] / sums[0] - mean**2).clamp_min(0)
-        self.network.mean.data.copy_(mean)
-        # the floor keeps a feature that was all but silent in the sample from being blown up
-        self.network.scale.data.copy_((variance + 0.01 * variance.mean() + 1e-12).rsqrt())
-
     def on_train_start(self) -> None:
         self._running = self._running.to(self.device)
         if self.learns_filters or self.trainer.fit_loop.done:
             return
         features = self._cache(self._data._split("train").on(self.device))
         self._features_place = features.place
-        if self.hparams["standardize"] and self.global_step == 0:
-            self._standardize(features)
+        if self.network.mean is not None:
+            self._conditioner = Conditioner(features, self.network.shapes, self._total, self.device)
+            self.network.mean.data.copy_(self._conditioner.mean)
+
+    def _total(self, tensor: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(tensor, reduce_op="sum")
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._conditioner is not None and self.network.weight.grad is not None:
+            with full_precision(self.device):
+                self._conditioner.apply(self.network.weight.grad)
 
     def _labels(self, batch: Batch) -> Tensor:
         return send(batch.images.labels(self._indices(batch)), self.device)
@@ -257,7 +254,7 @@ class Classifier(Module):
         return losses.mean()
 
     def on_train_epoch_end(self) -> None:
-        loss, mistakes, count = self.trainer.strategy.reduce(self._running.clone(), reduce_op="sum").tolist()
+        loss, mistakes, count = self._total(self._running.clone()).tolist()
         self._running.zero_()
         if not count:
             return
@@ -304,16 +301,18 @@ class Classifier(Module):
         self._report("shadow")
 
     def teardown(self, stage: str) -> None:
-        self._caches = {}
+        self._caches, self._conditioner = {}, None
 
     def configure_optimizers(self) -> Any:
         settings, steps = self.hparams, int(self.trainer.estimated_stepping_batches)
-        optimizer = torch.optim.AdamW(
-            [parameter for parameter in self.parameters() if parameter.requires_grad],
-            settings["learning_rate"],
-            weight_decay=settings["weight_decay"],
-            fused=not self.trainer.gradient_clip_val,
-        )
+        rate = settings["learning_rate"]
+        optimizer: torch.optim.Optimizer
+        if self._whitened:
+            groups = [{"params": [self.network.weight]}, {"params": [self.network.bias], "lr": 0.02}]
+            optimizer = torch.optim.SGD(groups, rate or 20, momentum=0.9, nesterov=True)
+        else:
+            trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+            optimizer = torch.optim.Adam(trained, rate or 1e-4, fused=not self.trainer.gradient_clip_val)
         scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: rate_factor(settings["schedule"], step, steps)
         )

@@ -145,7 +145,6 @@ class FilterLearner(Module):
         super().setup(stage)
         trainer = self.trainer
         self._lower = self._outline(self._data, {}).blocks[0].below
-        self._check_length(trainer.max_epochs)
         if self.hparams["patches"] is not None or self.hparams["control"]:
             trainer.fit_loop.max_epochs = 1
         if getattr(trainer.precision_plugin, "scaler", None) is not None:
@@ -159,7 +158,9 @@ class FilterLearner(Module):
         self._totals = [epochs * (s.settings.patches or s.stream.epoch) for s in self.students]
         self._seen = [0] * len(self.students)
 
-    def _check_length(self, max_epochs: int | None) -> None:
+    def _check_trainer(self, trainer: Trainer) -> None:
+        super()._check_trainer(trainer)
+        max_epochs = trainer.max_epochs
         if self.hparams["patches"] is None:
             require(max_epochs != -1, "The rate falls to 0 over the run, so set max_epochs or patches.")
         else:  # 1000 is what Lightning puts in when nothing was set

@@ -107,14 +107,15 @@ class StageCLI(LightningCLI):
             kwargs["logger"] = False
         if settings["max_epochs"] is None and settings["max_steps"] == -1:
             kwargs["max_epochs"] = 1 if isinstance(self.model, FilterLearner) else 70
-        if isinstance(self.model, FilterLearner):
-            self.model._check_length(settings["max_epochs"])
         require(settings["max_epochs"] != 0, "max_epochs must be at least 1.")
         require(
             self.command == "fit" or isinstance(self.model, Classifier),
             f"Only a Classifier can {self.command}. To look at filters, use `hebblightning inspect`.",
         )
-        return super().instantiate_trainer(**kwargs)
+        try:
+            return super().instantiate_trainer(**kwargs)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"trainer: {str(error).splitlines()[0]}") from error
 
     def settings(self) -> dict[str, Any]:
         """The whole resolved config, defaults included, without where it was told to write."""

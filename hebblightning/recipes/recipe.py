@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ STAGES = ["filters", "stack", "classifier"]
 SHARED = ["data", "trainer", "wandb", "checkpoint_seconds"]
 KEYS = [*STAGES, *SHARED, "description", "paper", "path", "seed"]
 BANK = "filters.safetensors"
-LEARNER, CLASSIFIER = "hebblightning.FilterLearner", "hebblightning.Classifier"
 
 
 def shipped() -> dict[str, str]:
@@ -29,7 +29,14 @@ def _read(path: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
     if (parent := content.pop("extends", None)) is None:
         return content
     base = _read(config.find(str(parent), path.parent), (*seen, path.resolve()))
+    for stage in STAGES:  # a model's class may be left out, but a change of class must be seen
+        with suppress(KeyError, TypeError, AttributeError):
+            base[stage]["model"].setdefault("class_path", _model_class(stage))
     return config.merge(base, content)
+
+
+def _model_class(stage: str) -> str:
+    return "hebblightning.Classifier" if stage == "classifier" else "hebblightning.FilterLearner"
 
 
 def _assign(content: Any, keys: Sequence[str], value: Any) -> Any:
@@ -118,8 +125,9 @@ class Recipe:
                 isinstance(own, dict) and isinstance(own.get("model", {}), dict),
                 f"{name} and {name}.model must hold `key: value` settings. Check the indentation.",
             )
+            own = {key: value for key, value in own.items() if value is not None}
             stage = config.merge({key: content[key] for key in SHARED if key in content}, own)
-            model = {"class_path": CLASSIFIER if name == "classifier" else LEARNER, **own.get("model", {})}
+            model = {"class_path": _model_class(name), **own.get("model", {})}
             if bank is not None:
                 model.setdefault("filters" if name == "classifier" else "below", bank)
             stage = config.merge({"wandb": {"job_type": name}}, stage)

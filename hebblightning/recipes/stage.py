@@ -35,6 +35,7 @@ class Stage:
         self.command, self.out, self.trainer = command, self.cli.out, self.cli.trainer
         self.model: Any = self.cli.model
         require(isinstance(self.model, Module), "The model must be a FilterLearner or a Classifier.")
+        self.model._check_trainer(self.trainer)
         self.data = self.cli.datamodule._serving(self.model.learns_filters)
 
     def outline(self, planned: Mapping[str, FilterBank]) -> FilterBank:

@@ -77,6 +77,7 @@ def make_logger(settings: WandbSettings, folder: Path, config: dict[str, Any]) -
             resume="allow" if mode == "online" else None,
             settings=wandb.Settings(init_timeout=30, console="off", silent=mode != "online"),
         )
+        logger._wandb_init.pop("anonymous", None)  # Lightning passes it, and W&B warns of it
         for axis, metrics in names.CURVES.items():
             for metric in metrics:
                 logger.experiment.define_metric(metric, step_metric=axis)

@@ -14,7 +14,6 @@ PHOTOS = {
     "astronaut": "astronaut.png",
     "cat": "chelsea.png",
     "coffee": "coffee.png",
-    "galaxies": "hubble_deep_field.jpg",
     "motorcycle": "motorcycle_left.png",
     "retina": "retina.jpg",
     "rocket": "rocket.jpg",

@@ -28,9 +28,10 @@ _CONVERTS_HALF = "f16c" in _HAS or not _TRIPLE.startswith("x86")
 
 F32, I32, I16 = ir.FloatType(), ir.IntType(32), ir.IntType(16)
 
-inlined: Any = njit(forceinline=True, _nrt=False, error_model="numpy")
-"""Compiles a helper into its caller, without reference counts for the threads to fight over."""
-routine: Any = njit(_nrt=False, error_model="numpy")
+_INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+routine: Any = njit(**_INNER)
+"""A helper that only compiled code may call. It has no reference counts for threads to fight over."""
+inlined: Any = njit(forceinline=True, **_INNER)
 kernel: Any = njit(parallel=ParallelOptions({"fusion": False}), cache=True, error_model="numpy")
 """An entry point. Loops are not fused, because the end of a `prange` serves as a barrier."""
 
@@ -282,7 +283,7 @@ def _define(operation: Any, result: Callable[..., Any], emit: Callable[..., Any]
     def apply(a: Any, b: Any) -> Any:
         return primitive(a, b)
 
-    @overload(operation, jit_options={"forceinline": True})
+    @overload(operation, jit_options={"forceinline": True, **_INNER})
     def _(a: Any, b: Any) -> Any:
         return apply if isinstance(a, Vector) and a == b else None
 

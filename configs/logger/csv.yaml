@@ -1,0 +1,3 @@
+# hebblightning run RECIPE --config logger/csv
+# The CSV log alone.
+wandb: {mode: disabled}

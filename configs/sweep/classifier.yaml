@@ -1,0 +1,10 @@
+# hebblightning run cifar10-single data.refit=false --out runs/base
+# wandb sweep configs/sweep/classifier.yaml
+# Each trial fits the classifier again on that run's filters, and is scored on the validation split.
+method: bayes
+metric: {name: val/top1_error, goal: minimize}
+parameters:
+  model.power: {values: [10, 20, 30, 40, 50, 60, 80, 100]}
+  model.pool_window: {min: 5, max: 15}
+  model.learning_rate: {distribution: log_uniform_values, min: 0.00005, max: 0.002}
+command: [hebblightning, fit, --config, runs/base/classifier.yaml, "${args}"]

@@ -1,0 +1,2 @@
+# hebblightning run RECIPE --config trainer/gpu
+trainer: {accelerator: cuda, devices: 1}

@@ -1,0 +1,43 @@
+import math
+
+import pytest
+import torch
+
+from hebblightning.analysis.selectivity import GROUPS, selectivity
+
+
+def grating(degrees, colour=(1.0, 1.0, 1.0)):
+    """Stripes at this angle anticlockwise from the horizontal. Rows count downward."""
+    row, column = torch.meshgrid(torch.arange(8.0), torch.arange(8.0), indexing="ij")
+    angle = math.radians(degrees)
+    wave = torch.sin(0.8 * (column * math.sin(angle) + row * math.cos(angle)) + 0.4)
+    return (1 + 0.5 * wave * torch.tensor(colour)[:, None, None])[None]
+
+
+@pytest.mark.parametrize("degrees", [0, 20, 45, 90, 110, 135])
+def test_a_grey_grating(degrees):
+    found = selectivity(grating(degrees))
+    assert abs((found.angle - degrees + 90) % 180 - 90) < 2
+    assert found.orientation > 0.95
+    assert found.colour < 1e-6
+    assert GROUPS[found.group] == "oriented"
+
+
+def test_a_rising_line_is_at_45_degrees():
+    assert selectivity(torch.eye(6).flip(0)[None, None]).angle == 45
+
+
+@pytest.mark.parametrize(
+    ("weight", "colour", "orientation", "group"),
+    [
+        (torch.tensor([1.0, 0, 0]).view(1, 3, 1, 1).expand(1, 3, 4, 4), 1, 0, "colour"),
+        (torch.tensor([0.3, 0.5, 1]).view(1, 3, 1, 1), 1, 0, "colour"),
+        (torch.ones(1, 3, 4, 4), 0, 0, "plain"),
+        (grating(0) + grating(0).transpose(2, 3), 0, 0, "plain"),
+        (grating(90, (1.0, -1.0, 0.0)), 1, 1, "mixed"),
+    ],
+)
+def test_the_groups(weight, colour, orientation, group):
+    found = selectivity(weight)
+    assert (found.colour.item(), found.orientation.item()) == pytest.approx((colour, orientation), abs=0.05)
+    assert GROUPS[found.group] == group

@@ -1,0 +1,105 @@
+"""Arrays and parquet."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import helpers
+from hebblightning import limits
+from hebblightning.data import ArrayDataModule, FolderDataModule
+from hebblightning.errors import InputError
+
+PIXELS, LABELS = helpers.gratings(12, classes=3, side=8)
+
+
+def check(found, pixels=PIXELS):
+    assert np.array_equal(found.pixels, pixels)
+    assert np.array_equal(found.labels, LABELS)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 3, 1, 2)])
+@pytest.mark.parametrize(
+    "values",
+    [PIXELS, PIXELS.astype(np.int64), PIXELS / 255, (PIXELS / 255).astype(np.float16), PIXELS * 1.0, PIXELS * np.uint16(257)],
+    ids=["uint8", "int64", "float64", "float16", "floats to 255", "uint16"],
+)
+def test_either_axis_order_and_range(values, axes):
+    values = values.transpose(axes)
+    np.savez("set.npz", images=values, labels=LABELS)
+    check(FolderDataModule("set.npz")._read())
+    check(ArrayDataModule(torch.tensor(values), torch.tensor(LABELS))._read())
+
+
+def test_npy_files_with_labels_beside_them_or_named(tmp_path):
+    np.save("x.npy", PIXELS[..., 0])
+    np.save("y.npy", np.eye(3)[LABELS])
+    check(FolderDataModule(tmp_path)._read(), PIXELS[..., :1])
+    np.save("kinds.npy", np.array(["ant", "bee", "cow"])[LABELS])
+    assert FolderDataModule("x.npy", labels="kinds.npy").classes == ["ant", "bee", "cow"]
+    assert FolderDataModule("x.npy").classes == []
+
+
+def test_splits_by_name():
+    np.savez("set.npz", x_train=PIXELS[:9], y_train=LABELS[:9, None], test_images=PIXELS[9:], test_labels=LABELS[9:])
+    found = FolderDataModule("set.npz")._read()
+    check(found)
+    assert found.splits["test"].tolist() == [9, 10, 11]
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"x": PIXELS[:, :3]}, "Set axes"),
+        ({"x": PIXELS / 128 - 1}, "unclear which is white"),
+        ({"x": PIXELS * np.nan}, "unclear which is white"),
+        ({"x": PIXELS / 100}, "unclear which is white"),
+        ({"x": PIXELS.reshape(12, -1)}, "holds no array of shape"),
+        ({"x": PIXELS, "y": LABELS[1:]}, "12 images but"),
+        ({"x": PIXELS, "y": LABELS / 7}, "whole numbers"),
+        ({"x": PIXELS, "masks": PIXELS}, "second array"),
+        ({"x": np.array([{}])}, "without pickle"),
+    ],
+)
+def test_a_doubtful_array_says_why(arrays, message):
+    np.savez("set.npz", **arrays)
+    with pytest.raises(InputError, match=message):
+        FolderDataModule("set.npz")._read()
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.parquet"])
+@pytest.mark.parametrize("content", [b"", b"\x93NUMPY\x01\x00 nonsense"])
+def test_a_damaged_file_is_named(name, content):
+    Path(name).write_bytes(content)
+    with pytest.raises(InputError, match=name):
+        FolderDataModule(name)._read()
+
+
+def test_an_npz_may_not_balloon(monkeypatch):
+    monkeypatch.setattr(limits, "FREE_EXPANSION", 1000)
+    np.savez_compressed("set.npz", x=np.zeros((999, 32, 32), np.uint8))
+    with pytest.raises(InputError, match="would unpack"):
+        FolderDataModule("set.npz")._read()
+
+
+@pytest.mark.parametrize("column", ["img", "image"])
+def test_hugging_face_parquet(tmp_path, column):
+    pyarrow = pytest.importorskip("pyarrow")
+    from pyarrow import parquet
+
+    def cell(pixels):
+        Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG")
+        return {"bytes": buffer.getvalue(), "path": None}
+
+    metadata = {"huggingface": json.dumps({"info": {"features": {"label": {"names": ["z", "y", "x"]}}}})}
+    for name, rows in (("train-00000-of-00001", slice(9)), ("validation-00000-of-00001", slice(9, 12))):
+        table = pyarrow.table({column: list(map(cell, PIXELS[rows])), "label": LABELS[rows]}, metadata=metadata)
+        parquet.write_table(table, f"{name}.parquet")
+    found = FolderDataModule(tmp_path)._read()
+    check(found)
+    assert found.classes == ["z", "y", "x"]
+    assert found.splits["test"].tolist() == [9, 10, 11]

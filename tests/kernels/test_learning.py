@@ -1,0 +1,78 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import helpers
+from hebblightning.functional import hebbian_update, rank_activity, scale_update
+from hebblightning.kernels import select
+from hebblightning.kernels.plain import read
+from hebblightning.whitening import fit_whitening
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(autouse=True)
+def same_threads_afterwards():
+    before = torch.get_num_threads()
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("kernels", ["torch", "float32", "int16"])
+@given(
+    filters=st.integers(2, 300),
+    window=st.integers(1, 9),
+    channels=st.integers(1, 4),
+    count=st.integers(1, 300),
+    rank=st.integers(2, 5),
+    threads=st.integers(1, 3),
+    mode=st.sampled_from(["unit", "raw", "white"]),
+    ties=st.booleans(),
+)
+def test_sums_are_the_plain_form(kernels, filters, window, channels, count, rank, threads, mode, ties):
+    torch.manual_seed(count)
+    torch.set_num_threads(threads)
+    patches, size = helpers.random_patches(count, window, channels), channels * window**2
+    if mode == "white" and size > 2:
+        whitening = fit_whitening(torch.rand(999, size), 0.1, size := size - 2)
+        patches = patches._replace(whitening=whitening, floor=0.3)
+    weight, rank = torch.randn(filters, size), min(rank, filters)
+    if ties and kernels != "torch":  # a BLAS may round equal rows differently
+        weight[filters // 2 :] = weight[: filters - filters // 2].clone()
+    patches = patches._replace(normalize=mode != "raw")
+    patches, expected = helpers.literal_sums(weight, patches, 0.3, rank, 2e-4 if kernels == "int16" else 1e-5)
+    assert_close(list(select(CPU, kernels).sums(weight, patches, 0.3, rank)), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("kernels", ["torch", "float32", "int16"])
+def test_among_equal_filters_the_first_wins(kernels):
+    patches = helpers.random_patches(50, 1, 1, black=False)
+    sums = select(CPU, kernels).sums(torch.ones(9, 1), patches, 0.5, 3)
+    assert (sums.load / sums.wins[0]).tolist() == [1, 0, 0.5, 0, 0, 0, 0, 0, 0]
+
+
+def test_patches_of_a_lower_layer_are_read_as_float16():
+    patches = helpers.random_patches(99, 2, 21)
+    patches = patches._replace(pixels=(patches.pixels / 300 - 0.1).half())
+    weight = torch.randn(10, 84)
+    patches, expected = helpers.literal_sums(weight, patches, 0.2, 2, 2e-4)
+    assert_close(list(select(CPU).sums(weight, patches, 0.2, 2)), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("kernels", ["float32", "int16"])
+@pytest.mark.parametrize(("scaling", "rate"), [("sum", 1e-3), ("max_abs", 0.1), ("per_filter", 0.1)])
+def test_fused_steps_are_the_plain_steps_on_any_number_of_threads(kernels, scaling, rate):
+    patches, start = helpers.random_patches(330, 3, 3, black=False), torch.randn(13, 27)
+    rates, expected = [rate, rate / 2, rate / 3, rate / 4, rate / 5], start.clone()
+    for values, step in zip(read(patches).split(70), rates, strict=True):
+        load = rank_activity(values @ expected.T).abs().sum(0)
+        expected += step * scale_update(hebbian_update(expected, values), load, scaling)
+    found = []
+    for threads in (1, 2, 3):
+        torch.set_num_threads(threads)
+        found.append(start.clone())
+        assert select(CPU, kernels).learn(found[-1], patches, 70, rates, scaling, 0.2, 2).sum() == 330
+        assert torch.equal(found[-1], found[0])
+    assert_close(found[0], expected, rtol=1e-4, atol=1e-4)

@@ -1,0 +1,56 @@
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import helpers
+from hebblightning import Encoding
+from hebblightning.kernels import select
+from hebblightning.kernels.order import shuffled_place
+from hebblightning.kernels.specs import Filters
+
+CHECK = """
+import torch
+from hebblightning.kernels import select
+from hebblightning.kernels.cpu import simd
+from hebblightning.kernels.check import self_check
+assert simd.LANES == 16
+backend = select(torch.device("cpu"))
+assert backend.name == {name!r}
+self_check(backend, torch.device("cpu"), rtol=5e-3)
+values, weight = torch.randn(9, 99).half(), torch.randn(3, 99)
+torch.testing.assert_close(backend.linear(values, None, weight), values.float() @ weight.T)
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the targets are x86")
+@pytest.mark.parametrize(
+    ("cpu", "features", "name"),
+    [("haswell", "+avx,+avx2,+fma,+f16c", "numba-int16"), ("x86-64", "+sse2", "numba-float32")],
+)
+def test_the_kernels_do_not_need_avx512(cpu, features, name):
+    target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
+    done = subprocess.run([sys.executable, "-c", CHECK.format(name=name)], env=os.environ | target, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_compiled_kernels_are_cached():
+    from hebblightning.kernels.cpu import learning
+
+    select(torch.device("cpu")).locate(0, 1, 0, torch.arange(1), (1, 1, 2, 2, 1, 1))
+    assert list(Path(learning._locate.stats.cache_path).glob("learning._locate*.nbc"))
+
+
+def test_the_torch_path_never_reads_a_value_on_the_host():
+    """Tensors on the meta device have no values, so any wait for one would raise."""
+    backend, patches = select(torch.device("meta")), helpers.random_patches(10, 2, 3)
+    patches = type(patches)(*(part.to("meta") for part in patches[:3]))
+    weight, images = torch.empty(5, 12, device="meta"), torch.empty(2, 3, 8, 8, device="meta")
+    assert backend.sums(weight, patches, 0.2, 3).drive.shape == (5, 12)
+    assert backend.encode(images, Filters(weight.view(5, 3, 2, 2)), Encoding()).shape == (2, 5, 4, 4)
+    indices = torch.arange(9, device="meta")
+    assert shuffled_place(indices, 1, indices, (9, 2, 8, 8, 3, 2)).shape == (9,)

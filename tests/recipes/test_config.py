@@ -1,0 +1,76 @@
+import inspect
+from pathlib import Path
+
+import pytest
+from lightning import Trainer
+
+from hebblightning.errors import InputError
+from hebblightning.recipes import config
+from hebblightning.recipes.recipe import Recipe
+from hebblightning.tracking.logger import WandbSettings
+
+TEXT = "# café\nextends: demo\n\nclassifier:\n  model:\n    learning_rate: 1e-4\n"
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_yaml_as_editors_save_it(encoding, newline):
+    Path("mine.yaml").write_bytes(TEXT.replace("\n", newline).encode(encoding))
+    stages = Recipe.load("mine.yaml").stages("out")
+    assert stages["classifier"]["model"]["learning_rate"] == 0.0001
+    assert stages["filters"] == Recipe.load("demo").stages("out")["filters"]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("1e-4", 1e-4), ("1E6", 10**6), ("2.5e6", 2_500_000), ("1_000", 1000), ("010", 10), ("08", 8), (".5", 0.5), ("1:30", "1:30"), ("2024-01-02", "2024-01-02")],
+)
+def test_numbers_mean_what_they_look_like(text, value):
+    found = config.parse(text, "x")
+    assert (found, type(found)) == (value, type(value))
+
+
+def bomb(first, reference):
+    lines = [f"a{i}: {first.format(i)} [{', '.join([reference.format(i - 1)] * 9)}]" for i in range(1, 12)]
+    return "\n".join([f"a0: {first.format(0)} x", *lines])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a: 1\na: 2", "given twice"),
+        ("a: [1\nb: 2", "line 2"),
+        ("a:\n\tb: 1", "line 2"),
+        ("just a title", "key: value"),
+        ("a: !!python/object/apply:os.mkdir [ran]", "constructor"),
+        ("format_version: 2", "Upgrade"),
+        ("extends: mine.yaml", "extends itself"),
+        ("a: " + "[" * 5000, "deeply nested"),
+        ("a: ${a}", "refers to itself"),
+        (bomb("&a{}", "*a{}"), "expands"),
+        (bomb("", "'${{a{}}}'"), "expands"),
+        ("#" * (2**20 + 1), "over the limit"),
+    ],
+    ids=range(12),
+)
+def test_bad_yaml_is_refused(text, message):
+    Path("mine.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        Recipe.load("mine.yaml")
+
+
+def test_settings_reach_into_lists_and_classes():
+    changes = ["filters.model.rule.rank=3", "filters.model.init_args.rule.1.delta=0", "seed=${data.limit}", "data.limit=7"]
+    stage = Recipe.load("cifar10-blocks").override(changes).stages("out")["filters"]
+    assert [(rule["delta"], rule["rank"]) for rule in stage["model"]["rule"][:2]] == [(0.1, 3), (0, 3)]
+    assert stage["seed_everything"] == 7
+    swapped = Recipe.load("cifar10-single").override(["filters.model.rule.class_path=SoftHebb"])
+    assert swapped.content["filters"]["model"]["rule"] == {"class_path": "SoftHebb"}
+
+
+@pytest.mark.parametrize("name", ["trainer/gpu", "trainer/ddp", "trainer/ddp-cpu", "trainer/slurm", "logger/offline", "logger/csv"])
+def test_fragments_hold_only_known_settings(name):
+    stage = Recipe.load("demo", [name]).stages("out")["classifier"]
+    assert stage != Recipe.load("demo").stages("out")["classifier"]
+    assert stage["trainer"].keys() <= inspect.signature(Trainer).parameters.keys()
+    assert WandbSettings(**stage["wandb"]).job_type == "classifier"
