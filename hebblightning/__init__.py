@@ -11,7 +11,15 @@ if TYPE_CHECKING:
     from hebblightning.modules.learner import FilterLearner, learn_filters
 
 __version__ = "0.1.0"
-__all__ = ["Classifier", "Encoding", "FilterBank", "FilterLayer", "FilterLearner", "NNLConv2d", "learn_filters"]
+__all__ = [
+    "Classifier",
+    "Encoding",
+    "FilterBank",
+    "FilterLayer",
+    "FilterLearner",
+    "NNLConv2d",
+    "learn_filters",
+]
 
 _HOMES = {
     "Classifier": "modules.classifier",

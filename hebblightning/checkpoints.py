@@ -43,7 +43,9 @@ def read(path: files.PathLike) -> dict[str, Any]:
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         buffer = io.BytesIO()  # torch.save would report a full disk as a RuntimeError of its own
         torch.save(checkpoint, buffer)
         files.write(path, buffer.getbuffer())

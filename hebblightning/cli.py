@@ -41,36 +41,70 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     search = command("search", "choose settings on the validation split, refit and test")
     for each in (run, search):
         each.add_argument("recipe", metavar="RECIPE", help="a shipped name or a YAML file")
-        each.add_argument("settings", nargs="*", default=[], metavar="key=value", help="as in classifier.model.power=30")
+        each.add_argument(
+            "settings",
+            nargs="*",
+            default=[],
+            metavar="key=value",
+            help="as in classifier.model.power=30",
+        )
         each.add_argument("--data", metavar="PATH", help="where the images are")
         each.add_argument("--out", type=Path, metavar="DIR", help="by default, a folder in runs/")
         each.add_argument("--seed", type=int, metavar="N")
-        each.add_argument("--filters", action="append", metavar="FILE", help="use these filters: FILE, FILE#0,2 or wandb://...; may be repeated")
+        each.add_argument(
+            "--filters",
+            action="append",
+            metavar="FILE",
+            help="use these filters: FILE, FILE#0,2 or wandb://...; may be repeated",
+        )
         each.add_argument("--devices", type=int, metavar="N", help="GPUs, or processes on the CPU")
-        each.add_argument("--config", action="append", default=[], metavar="FILE", help="YAML to lay over the recipe, such as trainer/gpu")
-    search.add_argument("--try", action="append", default=[], dest="options", metavar="key=a,b", help="values to try; may be repeated")
-    search.add_argument("--seeds", type=int, default=1, metavar="N", help="final runs; 0 leaves the test set unseen")
+        each.add_argument(
+            "--config",
+            action="append",
+            default=[],
+            metavar="FILE",
+            help="YAML to lay over the recipe, such as trainer/gpu",
+        )
+    search.add_argument(
+        "--try",
+        action="append",
+        default=[],
+        dest="options",
+        metavar="key=a,b",
+        help="values to try; may be repeated",
+    )
+    search.add_argument(
+        "--seeds", type=int, default=1, metavar="N", help="final runs; 0 leaves the test set unseen"
+    )
 
     command("recipes", "list the shipped recipes")
 
     classify = command("classify", "name the classes of pictures")
     classify.add_argument("checkpoint", type=Path, metavar="CKPT")
     classify.add_argument("images", type=Path, nargs="+", metavar="IMAGES", help="files or folders")
-    classify.add_argument("--top", type=int, default=1, metavar="N", help="classes for each picture")
-    classify.add_argument("--csv", type=Path, metavar="FILE", help="write a table instead of printing")
+    classify.add_argument(
+        "--top", type=int, default=1, metavar="N", help="classes for each picture"
+    )
+    classify.add_argument(
+        "--csv", type=Path, metavar="FILE", help="write a table instead of printing"
+    )
     classify.add_argument("--skip-unreadable", action="store_true")
 
     export = command("export", "write the network for other runtimes, or a data set's features")
     export.add_argument("source", metavar="CKPT", help="for --features, a filter file serves too")
     export.add_argument("--onnx", type=Path, metavar="FILE")
     export.add_argument("--program", type=Path, metavar="FILE", help="a torch.export program, .pt2")
-    export.add_argument("--features", type=Path, metavar="FILE", help="the features of --data, .npy")
+    export.add_argument(
+        "--features", type=Path, metavar="FILE", help="the features of --data, .npy"
+    )
     export.add_argument("--data", type=Path, metavar="PATH")
 
     inspect = command("inspect", "measure and draw the colour and orientation of filters")
     inspect.add_argument("filters", metavar="FILE")
     inspect.add_argument("--out", type=Path, metavar="PNG", help="by default, beside FILE")
-    inspect.add_argument("--csv", type=Path, metavar="FILE", help="write a table instead of printing")
+    inspect.add_argument(
+        "--csv", type=Path, metavar="FILE", help="write a table instead of printing"
+    )
 
     report = command("report", "write one HTML page about finished runs")
     report.add_argument("folders", type=Path, nargs="+", metavar="DIR")
@@ -97,13 +131,19 @@ def _recipe(options: argparse.Namespace) -> tuple["Recipe", Path]:
 
     require_positive(devices=options.devices)
     recipe = Recipe.load(options.recipe, options.config).override(options.settings)
-    flags = {"path": options.data and literal(absolute(options.data)), "seed": options.seed, "trainer.devices": options.devices}
+    flags = {
+        "path": options.data and literal(absolute(options.data)),
+        "seed": options.seed,
+        "trainer.devices": options.devices,
+    }
     for key, value in flags.items():
         recipe = recipe if value is None else recipe.set(key, value)
     if options.filters:
         recipe = recipe.with_filters([absolute(reference) for reference in options.filters])
     name = recipe.name.replace("/", "-") + ("-search" if options.command == "search" else "")
-    return recipe, options.out or Path("runs", name + (f"-seed{options.seed}" if options.seed else ""))
+    return recipe, options.out or Path(
+        "runs", name + (f"-seed{options.seed}" if options.seed else "")
+    )
 
 
 def _dispatch(options: argparse.Namespace, began: float) -> None:
@@ -130,7 +170,9 @@ def _dispatch(options: argparse.Namespace, began: float) -> None:
     elif options.command == "classify":
         from hebblightning.commands.classify import classify
 
-        classify(options.checkpoint, options.images, options.top, options.csv, options.skip_unreadable)
+        classify(
+            options.checkpoint, options.images, options.top, options.csv, options.skip_unreadable
+        )
     elif options.command == "export":
         from hebblightning.commands.export import export
 
@@ -162,7 +204,11 @@ def _explain(error: BaseException) -> tuple[str, int] | None:
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = f"Make room; earlier files are intact. {again}" if full else "Check the path and its permissions."
+        remedy = (
+            f"Make room; earlier files are intact. {again}"
+            if full
+            else "Check the path and its permissions."
+        )
         return f"error: {place}{error.strerror or error}. {remedy}", 1
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return "error: Out of memory. Lower memory_gb, num_filters or data.batch_size.", 1
@@ -177,7 +223,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if name in LIGHTNING_COMMANDS:
         options = argparse.Namespace(arguments=rest)
     else:  # a subparser on its own, because only then may settings and flags be mixed
-        options = commands[name].parse_intermixed_args(rest) if name in commands else parser.parse_args([name])
+        options = (
+            commands[name].parse_intermixed_args(rest)
+            if name in commands
+            else parser.parse_args([name])
+        )
     options.command = name
     logger = logging.getLogger("hebblightning")
     handler = logging.StreamHandler()

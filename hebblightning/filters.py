@@ -99,7 +99,10 @@ def _unpack(entry: dict[str, Any], prefix: str, tensors: Mapping[str, Tensor]) -
         weight.numel()
         and window == across
         and (bias is None or bias.shape == (count,))
-        and (whitening is None or (whitening.numel() and whitening.shape[1:] == (channels * window**2,)))
+        and (
+            whitening is None
+            or (whitening.numel() and whitening.shape[1:] == (channels * window**2,))
+        )
     ):
         raise ValueError(f"the shapes of {prefix} do not fit together")
     below = None
@@ -132,7 +135,9 @@ class FilterBank:
 
     @classmethod
     def _unpack(cls, tensors: Mapping[str, Tensor], entries: list[dict[str, Any]]) -> "FilterBank":
-        if not entries or not all(t.dtype == torch.float32 and t.isfinite().all() for t in tensors.values()):
+        if not entries or not all(
+            t.dtype == torch.float32 and t.isfinite().all() for t in tensors.values()
+        ):
             raise ValueError("it needs at least one block, of finite float32 values")
         return cls([_unpack(entry, f"blocks.{i}", tensors) for i, entry in enumerate(entries)])
 
@@ -144,7 +149,9 @@ def _read(path: str) -> FilterBank:
         with safetensors.safe_open(file, "pt") as content:
             metadata = content.metadata() or {}
             files.check_version(path, int(metadata["format_version"]), FORMAT_VERSION)
-            return FilterBank._unpack(safetensors.torch.load_file(file), json.loads(metadata["blocks"]))
+            return FilterBank._unpack(
+                safetensors.torch.load_file(file), json.loads(metadata["blocks"])
+            )
     except InputError:
         raise
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:

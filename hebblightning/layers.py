@@ -60,7 +60,9 @@ class NNLConv2d(nn.Module):
 
     def extra_repr(self) -> str:
         count, channels, window, _ = self.weight.shape
-        return f"{channels}, {count}, kernel_size={window}, stride={self.stride}, power={self.power}"
+        return (
+            f"{channels}, {count}, kernel_size={window}, stride={self.stride}, power={self.power}"
+        )
 
 
 class BlockEncoder(nn.Module):
@@ -131,7 +133,9 @@ class FilterLayer(nn.Module):
         maps = [block(images) for block in self.blocks]
         height, width = (min(m.shape[axis] for m in maps) for axis in (2, 3))
         corners = [((m.shape[2] - height) // 2, (m.shape[3] - width) // 2) for m in maps]
-        crops = [m[..., y : y + height, x : x + width] for m, (y, x) in zip(maps, corners, strict=True)]
+        crops = [
+            m[..., y : y + height, x : x + width] for m, (y, x) in zip(maps, corners, strict=True)
+        ]
         return torch.cat(crops, dim=1)
 
 

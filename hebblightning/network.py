@@ -61,11 +61,15 @@ class Network(nn.Module):
 
     def logits(self, images: Tensor, backend: Backend | None = None) -> Tensor:
         weight, logits = self.readout()
-        for part, columns in zip(self.parts(images, backend), weight.split(self.widths, 1), strict=True):
+        for part, columns in zip(
+            self.parts(images, backend), weight.split(self.widths, 1), strict=True
+        ):
             logits = logits + (backend or Backend()).linear(part, None, columns)
         return logits
 
     def forward(self, images: Tensor, backend: Backend | None = None) -> Tensor:
         """(n, C, H, H') images from 0 to 1 give (n, classes) logits."""
         logits = self.logits(images, backend)
-        return (logits + self.logits(images.flip(3), backend)) / 2 if self.mirror_average else logits
+        return (
+            (logits + self.logits(images.flip(3), backend)) / 2 if self.mirror_average else logits
+        )

@@ -19,7 +19,9 @@ def fit_whitening(patches: Tensor, ridge: float, components: int) -> Tensor:
     values = unit(patches.float())
     values = values - values.mean(1, keepdim=True)
     values = values[values.square().sum(1) > BLANK * 1e-2]
-    require(len(values), "Every patch is of one flat grey, so none can be whitened. Check the images.")
+    require(
+        len(values), "Every patch is of one flat grey, so none can be whitened. Check the images."
+    )
     variances, axes = torch.linalg.eigh((values.T @ values).double() / len(values))
     damped = variances.clamp_min(0) + ridge * variances.mean()
     matrix = (axes / damped.sqrt()).T[-components:].flip(0).float()

@@ -6,11 +6,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers take the cores, so thread
     os.environ.update(OMP_NUM_THREADS="1", OMP_WAIT_POLICY="passive")
 os.environ["NUMBA_NUM_THREADS"] = "3"
 
+import helpers
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-import helpers
 from hebblightning import cli, console
 
 settings.register_profile(

@@ -1,14 +1,16 @@
+import helpers
 import pytest
 import torch
 from torch.testing import assert_close
 
-import helpers
 from hebblightning import Encoding, FilterBank, FilterLayer, NNLConv2d
 from hebblightning.filters import Block
 from hebblightning.kernels.specs import Filters
 
 
-@pytest.mark.parametrize(("channels", "window", "stride", "power"), [(3, 4, 1, 40), (1, 3, 2, 2.5), (5, 1, 3, 1)])
+@pytest.mark.parametrize(
+    ("channels", "window", "stride", "power"), [(3, 4, 1, 40), (1, 3, 2, 2.5), (5, 1, 3, 1)]
+)
 def test_nnl_conv_is_the_literal_form(channels, window, stride, power):
     layer, images = NNLConv2d(channels, 7, window, stride, power), torch.rand(2, channels, 9, 12)
     encoding = Encoding(stride=stride, power=power, pool_window=1, pool_stride=1)

@@ -1,8 +1,8 @@
+import helpers
 import pytest
 import torch
 from torch.testing import assert_close
 
-import helpers
 from hebblightning import learn_filters
 from hebblightning.kernels import select
 from hebblightning.kernels.plain import read
@@ -38,7 +38,9 @@ def test_softhebb_is_its_papers_equations():
 @pytest.mark.parametrize("rule", [KrotovHopfield(0.1, p=3), SoftHebb()])
 def test_filters_converge_in_the_rules_norm(rule):
     images = helpers.gratings(60, side=12)[0]
-    bank = learn_filters(images, patches=100_000, minibatch=200, num_filters=8, whiten=True, rule=rule)
+    bank = learn_filters(
+        images, patches=100_000, minibatch=200, num_filters=8, whiten=True, rule=rule
+    )
     assert bank.blocks[0].settings["converged"] >= 7
 
 
@@ -47,5 +49,7 @@ def test_a_subclass_that_changes_the_activity_is_not_fused_away():
         def activity(self, weight, patches):
             return torch.zeros(len(patches), len(weight))
 
-    bank = learn_filters(helpers.gratings(9, side=8)[0], patches=50_000, num_filters=4, rule=Still())
+    bank = learn_filters(
+        helpers.gratings(9, side=8)[0], patches=50_000, num_filters=4, rule=Still()
+    )
     assert bank.blocks[0].settings["converged"] == 0

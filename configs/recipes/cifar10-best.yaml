@@ -33,5 +33,6 @@ classifier:
     filters:
       - ${out}/filters/filters.safetensors#0
       - ${out}/stack/filters.safetensors
-    threshold: [0.1, 0.05]
+    power: [1, 2]
+    threshold: [0.1, 0.0]
     pool_grid: [4, 3]

@@ -17,7 +17,9 @@ CELL, CAPTION, MOST = 32, 24, 1600
 
 def tile(images: Tensor, columns: int) -> Image.Image:
     """(n, C, h, w) values from 0 to 1, enlarged to about `CELL` pixels each, in a grid."""
-    images = F.interpolate(images.expand(-1, 3, -1, -1), scale_factor=max(CELL // images.shape[-1], 1))
+    images = F.interpolate(
+        images.expand(-1, 3, -1, -1), scale_factor=max(CELL // images.shape[-1], 1)
+    )
     images = F.pad(images, (1, 1, 1, 1, 0, 0, 0, -len(images) % columns), value=1.0)
     grid = images.unflatten(0, (-1, columns)).permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
     return Image.fromarray((grid * 255).round().byte().numpy())
@@ -33,7 +35,9 @@ def _stretched(block: Block) -> Tensor:
 def stack(panels: Sequence[tuple[str, Image.Image]]) -> Image.Image:
     """Captioned pictures, one below the other."""
     width = max(320, *(picture.width for _, picture in panels))
-    sheet = Image.new("RGB", (width, sum(CAPTION + picture.height for _, picture in panels)), "white")
+    sheet = Image.new(
+        "RGB", (width, sum(CAPTION + picture.height for _, picture in panels)), "white"
+    )
     top = 0
     for caption, picture in panels:
         ImageDraw.Draw(sheet).text((2, top + 5), caption, "black", ImageFont.load_default(14))
@@ -59,7 +63,9 @@ def draw_bank(bank: FilterBank, grouped: bool = False) -> Image.Image:
         for group, name in enumerate(GROUPS):
             order = (hue if name == "colour" else found.angle).argsort()
             if len(members := order[found.group[order] == group]):
-                panels.append((f"{title}: {len(members)} {name}", tile(shown[members[:MOST]], columns)))
+                panels.append(
+                    (f"{title}: {len(members)} {name}", tile(shown[members[:MOST]], columns))
+                )
     return stack(panels)
 
 

@@ -58,5 +58,8 @@ def table(bank: FilterBank) -> list[list[object]]:
         if sees_pixels(block):
             found = selectivity(block.weight)
             values = zip(torch.stack(list(found), 1).tolist(), found.group.tolist(), strict=True)
-            rows += [[number, k, *(round(v, 3) + 0.0 for v in row), GROUPS[g]] for k, (row, g) in enumerate(values)]
+            rows += [
+                [number, k, *(round(v, 3) + 0.0 for v in row), GROUPS[g]]
+                for k, (row, g) in enumerate(values)
+            ]
     return rows

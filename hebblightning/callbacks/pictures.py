@@ -14,7 +14,9 @@ PICTURES = 10
 class FilterPictures(Callback):
     """Sends a picture of a `FilterLearner`'s filters to W&B at each tenth of the run."""
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         step, steps = batch
         if not trainer.is_global_zero or (step + 1) * PICTURES // steps == step * PICTURES // steps:
             return

@@ -34,18 +34,25 @@ def _program(network: Network) -> torch.export.ExportedProgram:
     height, width, channels = network.image_shape
     module = _Probabilities(network).eval().requires_grad_(False)
     shapes = ({0: torch.export.Dim("batch")},)
-    return torch.export.export(module, (torch.rand(2, channels, height, width),), dynamic_shapes=shapes)
+    return torch.export.export(
+        module, (torch.rand(2, channels, height, width),), dynamic_shapes=shapes
+    )
 
 
 def write_program(network: Network, path: Path) -> None:
     buffer = io.BytesIO()
-    torch.export.save(_program(network), buffer, extra_files={"classes.json": json.dumps(network.classes)})
+    torch.export.save(
+        _program(network), buffer, extra_files={"classes.json": json.dumps(network.classes)}
+    )
     files.write(path, buffer.getbuffer())
 
 
 def write_onnx(network: Network, path: Path) -> None:
     size = sum(parameter.nbytes for parameter in network.parameters())
-    require(size < 2**31, "ONNX holds at most 2 GB in one file, and this network is larger. Use --program.")
+    require(
+        size < 2**31,
+        "ONNX holds at most 2 GB in one file, and this network is larger. Use --program.",
+    )
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it misses torchvision, aloud
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
@@ -73,7 +80,9 @@ def _feature_network(source: str, data: Path) -> tuple[Network, Collection]:
         lowest = lowest.below[0]
     collection = _read(data, Options(channels=lowest.weight.shape[1]))
     shape = ImageSet(collection, torch.arange(0)).shape
-    return Network(bank, architecture.encodings(Classifier(pool_grid=4).hparams, bank, shape), shape, []), collection
+    return Network(
+        bank, architecture.encodings(Classifier(pool_grid=4).hparams, bank, shape), shape, []
+    ), collection
 
 
 def write_features(source: str, data: Path, path: Path) -> None:
@@ -82,7 +91,8 @@ def write_features(source: str, data: Path, path: Path) -> None:
     images = ImageSet(collection, torch.arange(len(collection.pixels)))
     require(
         images.shape == network.image_shape,
-        f"The network takes images shaped {network.image_shape}, not {images.shape}. Give other data.",
+        f"The network takes images shaped {network.image_shape}, not {images.shape}. "
+        "Give other data.",
     )
     backend = kernels.select(torch.device("cpu"), "float32")
     header = {"descr": "<f4", "fortran_order": False, "shape": (len(images), sum(network.widths))}
@@ -92,15 +102,21 @@ def write_features(source: str, data: Path, path: Path) -> None:
             file.write(network.features(images.images(indices), backend).contiguous().numpy().data)
     splits = {row: split for split, rows in collection.splits.items() for row in rows.tolist()}
     names = collection.names or range(len(images))
-    labels = [collection.classes[label] if collection.classes else "" for label in collection.labels]
+    labels = [
+        collection.classes[label] if collection.classes else "" for label in collection.labels
+    ]
     rows = ([name, splits[row], labels[row]] for row, name in enumerate(names))
     files.write_csv(path.with_suffix(".csv"), [["image", "split", "class"], *rows])
 
 
-def export(source: str, onnx: Path | None, program: Path | None, features: Path | None, data: Path | None) -> None:
+def export(
+    source: str, onnx: Path | None, program: Path | None, features: Path | None, data: Path | None
+) -> None:
     require(onnx or program or features, "Say what to export: --onnx, --program or --features.")
     require((features is None) == (data is None), "Give --features and --data together.")
-    targets = list(filter(None, (onnx, program, features, features and features.with_suffix(".csv"))))
+    targets = list(
+        filter(None, (onnx, program, features, features and features.with_suffix(".csv")))
+    )
     require(len(set(targets)) == len(targets), "Two outputs have the same name. Give each its own.")
     for target in targets:
         files.require_new(target)

@@ -23,7 +23,10 @@ def inspect(reference: str, picture: Path | None, table: Path | None) -> None:
         ["block", "window", "filters", "origin", *selectivity.GROUPS],
         [
             [number, block.window, len(block.weight), block.settings.get("origin", "")]
-            + [counts[number, group] if selectivity.sees_pixels(block) else "-" for group in selectivity.GROUPS]
+            + [
+                counts[number, group] if selectivity.sees_pixels(block) else "-"
+                for group in selectivity.GROUPS
+            ]
             for number, block in enumerate(bank.blocks)
         ],
     )

@@ -68,8 +68,12 @@ def report(folders: Sequence[Path], out: Path) -> None:
         files.require_new(out)
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     try:
-        page = jinja2.Template(template, autoescape=True).render(entries=[_entry(f) for f in folders])
+        page = jinja2.Template(template, autoescape=True).render(
+            entries=[_entry(f) for f in folders]
+        )
     except (KeyError, TypeError, jinja2.UndefinedError) as error:
-        raise InputError(f"A {RESULTS} is incomplete ({error}). Run again into a new folder.") from error
+        raise InputError(
+            f"A {RESULTS} is incomplete ({error}). Run again into a new folder."
+        ) from error
     files.write(out, page)
     console.say(f"Wrote {out}")

@@ -68,7 +68,9 @@ class ImageDataModule(LightningDataModule):
         if self.limit is not None and self.limit < len(rows["train"]):
             order = np.random.RandomState(self.split_seed).permutation(rows["train"])
             rows["train"] = np.sort(order[: self.limit])
-        require(len(rows["train"]), "No image is left to train on. Add some, or lower val_fraction.")
+        require(
+            len(rows["train"]), "No image is left to train on. Add some, or lower val_fraction."
+        )
         return {
             split: ImageSet(collection, torch.from_numpy(chosen), self.mirror and split == "train")
             for split, chosen in rows.items()
@@ -106,7 +108,9 @@ class ImageDataModule(LightningDataModule):
             return module.loader(images, size, training)
         return DataLoader(images, size, shuffle=training)  # type: ignore[arg-type]
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
         if self.trainer and isinstance(self.trainer.lightning_module, ReadsImageSets):
             return batch  # of indices: the pixels and features move when they are read
         return super().transfer_batch_to_device(batch, device, dataloader_idx)

@@ -71,7 +71,9 @@ class FeatureCache:
             self.file.flush()
         except OSError as error:
             self.file = None
-            log.warning(f"Features cannot be kept in {folder} ({error}), so each epoch computes them.")
+            log.warning(
+                f"Features cannot be kept in {folder} ({error}), so each epoch computes them."
+            )
 
     def rows(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
         """An array that holds these items, and their rows in it (None for all, in order).
@@ -93,7 +95,9 @@ class FeatureCache:
         """All features as one tensor, mapped if they are on disk. None if they are not kept."""
         if self.file is None:
             return self.values
-        return torch.from_numpy(np.memmap(self.file, np.float16, "r+", shape=(self.count, self.width)))
+        return torch.from_numpy(
+            np.memmap(self.file, np.float16, "r+", shape=(self.count, self.width))
+        )
 
 
 def memory_budget(gigabytes: float | None, processes: int = 1) -> float:

@@ -39,13 +39,17 @@ class Collection:
     def fingerprint(self) -> bytes:
         """Changes when the pixels do. A store's file name is a hash of its sources already."""
         name = getattr(self.pixels, "filename", None)
-        return hashlib.sha256(str(name).encode(errors="replace") if name else self.pixels.data).digest()
+        return hashlib.sha256(
+            str(name).encode(errors="replace") if name else self.pixels.data
+        ).digest()
 
 
 def consecutive(counts: dict[str, int]) -> dict[str, np.ndarray]:
     """The rows of splits that are stored one after another."""
     ends = np.cumsum(list(counts.values()))
-    return {s: np.arange(end - n, end) for (s, n), end in zip(counts.items(), ends, strict=True) if n}
+    return {
+        s: np.arange(end - n, end) for (s, n), end in zip(counts.items(), ends, strict=True) if n
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +81,9 @@ class ImageSet:
 
     @cached_property
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(self.collection.fingerprint + repr((self.shape, self.mirror)).encode())
+        digest = hashlib.sha256(
+            self.collection.fingerprint + repr((self.shape, self.mirror)).encode()
+        )
         for part in (self.rows, self.labels(torch.arange(len(self.rows))), self.light):
             digest.update(b"" if part is None else part.numpy().tobytes())
         return digest.hexdigest()
@@ -90,10 +96,14 @@ class ImageSet:
 
     def sample(self, count: int) -> "ImageSet":
         """At most `count` of the images, spread evenly, without mirrored copies."""
-        chosen = torch.linspace(0, len(self.rows) - 1, min(count, len(self.rows)), dtype=torch.float64)
+        chosen = torch.linspace(
+            0, len(self.rows) - 1, min(count, len(self.rows)), dtype=torch.float64
+        )
         return replace(self, rows=self.rows[chosen.round().long()], mirror=False)
 
-    def shaded(self, strength: float = SHADOW_STRENGTH, extent: float = SHADOW_EXTENT) -> "ImageSet":
+    def shaded(
+        self, strength: float = SHADOW_STRENGTH, extent: float = SHADOW_EXTENT
+    ) -> "ImageSet":
         """The images with the left `extent` of their columns multiplied by `strength`."""
         light = torch.ones(self.shape[:2])
         light[:, : round(extent * self.shape[1])] = strength

@@ -22,7 +22,9 @@ class CIFAR10DataModule(ImageDataModule):
         download: Download to `path` if it is not there.
     """
 
-    def __init__(self, path: str | Path | None = None, download: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self, path: str | Path | None = None, download: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         self.path, self.download = path, download
 
@@ -72,7 +74,9 @@ class _OwnImages(ImageDataModule):
 
     def __init__(self, test_fraction: float = 0.2, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        require(0 < test_fraction < 1, f"test_fraction must lie between 0 and 1, not {test_fraction}.")
+        require(
+            0 < test_fraction < 1, f"test_fraction must lie between 0 and 1, not {test_fraction}."
+        )
         self.test_fraction = test_fraction
 
     def _hold_out(self, collection: Collection, rows: np.ndarray, fraction: float) -> np.ndarray:
@@ -85,7 +89,9 @@ class _OwnImages(ImageDataModule):
 
     def _with_test_set(self, collection: Collection) -> Collection:
         splits = dict(collection.splits)
-        require("train" in splits, f"The data has {' and '.join(splits)} images but none to train on.")
+        require(
+            "train" in splits, f"The data has {' and '.join(splits)} images but none to train on."
+        )
         if "test" not in splits and collection.classes:
             if "val" in splits:
                 splits["test"] = splits.pop("val")

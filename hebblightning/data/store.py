@@ -68,7 +68,9 @@ def _open(data: Path, index: Path) -> Collection | None:
     return Collection(pixels, labels, about["classes"], splits, about["names"])
 
 
-def stored(sources: Iterable[Path], options: object, convert: Callable[[Writer], Collection]) -> Collection:
+def stored(
+    sources: Iterable[Path], options: object, convert: Callable[[Writer], Collection]
+) -> Collection:
     """The store for these sources, made by `convert` if no process has done so yet."""
     data = files.cache_folder() / "stores" / f"{stamp(sources, options)}.u8"
     index = data.with_suffix(".npz")

@@ -48,13 +48,19 @@ class ShadowDataModule(ImageDataModule):
 
     def _serving(self, learns_filters: bool) -> ImageDataModule:
         inner = self.data._serving(learns_filters)
-        return self if inner is self.data else ShadowDataModule(inner, self.strength, self.extent, self.mask)
+        return (
+            self
+            if inner is self.data
+            else ShadowDataModule(inner, self.strength, self.extent, self.mask)
+        )
 
     def _test_sets(self) -> dict[str, ImageSet]:
         clean = self._split("test")
         if self.mask is None:
             return {"test": clean, "shadow": clean.shaded(self.strength, self.extent)}
-        light = F.interpolate(self.mask[None, None], clean.shape[:2], mode="bilinear", antialias=True)
+        light = F.interpolate(
+            self.mask[None, None], clean.shape[:2], mode="bilinear", antialias=True
+        )
         return {"test": clean, "shadow": replace(clean, light=light[0, 0])}
 
 
@@ -65,7 +71,10 @@ def _read_mask(mask: Any) -> torch.Tensor:
         mask = arrays.load_npy(path) if is_array else pictures.decode(path, None, 1)[..., 0] / 255
     light = np.asarray(mask)
     require(
-        light.ndim == 2 and light.size and light.dtype.kind in "biuf" and 0 <= light.min() <= light.max() <= 1,
+        light.ndim == 2
+        and light.size
+        and light.dtype.kind in "biuf"
+        and 0 <= light.min() <= light.max() <= 1,
         "The mask must be a 2-D array of numbers from 0 to 1, or a picture.",
     )
     return torch.tensor(light, dtype=torch.float32)

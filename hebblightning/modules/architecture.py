@@ -15,7 +15,10 @@ from hebblightning.layers import default_power
 from hebblightning.modules.base import per_block
 
 Shape = tuple[int, int, int]
-ENCODING_SETTINGS = [f.name for f in fields(Encoding) if f.name != "normalize"] + ["layer", "pool_grid"]
+ENCODING_SETTINGS = [f.name for f in fields(Encoding) if f.name != "normalize"] + [
+    "layer",
+    "pool_grid",
+]
 
 
 def conv_bank(settings: Mapping[str, Any], shape: Shape, seed: int) -> FilterBank:
@@ -27,7 +30,9 @@ def conv_bank(settings: Mapping[str, Any], shape: Shape, seed: int) -> FilterBan
         sizes = chosen["num_filters"], shape[2], chosen["window"], chosen["window"]
         limits.require_memory(16 * math.prod(sizes), f"{sizes[0]:,} filters", "Lower num_filters.")
         bound = math.prod(sizes[1:]) ** -0.5
-        weight, bias = (torch.empty(s).uniform_(-bound, bound, generator=generator) for s in (sizes, sizes[0]))
+        weight, bias = (
+            torch.empty(s).uniform_(-bound, bound, generator=generator) for s in (sizes, sizes[0])
+        )
         blocks.append(Block(weight, bias, settings={**chosen, "origin": "backprop", "seed": seed}))
     return FilterBank(blocks)
 
@@ -60,14 +65,24 @@ def encodings(settings: Mapping[str, Any], bank: FilterBank, shape: Shape) -> li
     return result
 
 
-def require_fits(bank: FilterBank, chosen: list[Encoding], shape: Shape, classes: int, batch: int, whitened: bool) -> None:
+def require_fits(
+    bank: FilterBank, chosen: list[Encoding], shape: Shape, classes: int, batch: int, whitened: bool
+) -> None:
     """Refuse a network whose linear layer, batch of features or patches would not fit in memory."""
     pairs = list(zip(bank.blocks, chosen, strict=True))
     width = sum(math.prod(block.output_shape(encoding, shape)) for block, encoding in pairs)
-    patches = max(math.prod(b.input_shape(shape)[:2]) * (b.weight[0].numel() + 64) / e.stride**2 for b, e in pairs)
+    patches = max(
+        math.prod(b.input_shape(shape)[:2]) * (b.weight[0].numel() + 64) / e.stride**2
+        for b, e in pairs
+    )
     squares = whitened * sum(block.output_shape(e, shape)[2] ** 2 for block, e in pairs)
     limits.require_memory(
-        4 * (5 * (classes * width + squares) + batch * (width + math.prod(shape)) + 3 * patches * torch.get_num_threads()),
+        4
+        * (
+            5 * (classes * width + squares)
+            + batch * (width + math.prod(shape))
+            + 3 * patches * torch.get_num_threads()
+        ),
         f"{width:,} features for {classes:,} classes in batches of {batch}",
         "Use fewer filters, a smaller image size, a larger pool_stride or a pool_grid.",
     )

@@ -55,7 +55,9 @@ def _choices(hint: Any) -> list[str]:
 class Steps:
     """A loader whose batch depends only on the epoch and the place in it, so it resumes exactly."""
 
-    def __init__(self, module: LightningModule, count: int, batch: Callable[[int, int], Any]) -> None:
+    def __init__(
+        self, module: LightningModule, count: int, batch: Callable[[int, int], Any]
+    ) -> None:
         self.module, self.count, self.batch = module, count, batch
 
     def __len__(self) -> int:
@@ -75,7 +77,13 @@ class Steps:
 
 
 class Module(LightningModule):
-    _OPERATIONAL: ClassVar[set[str]] = {"kernels", "memory_gb", "disk_gb", "parallel", "stop_on_collapse"}
+    _OPERATIONAL: ClassVar[set[str]] = {
+        "kernels",
+        "memory_gb",
+        "disk_gb",
+        "parallel",
+        "stop_on_collapse",
+    }
     """Settings that may change between saving a checkpoint and using it."""
 
     learns_filters: bool
@@ -115,7 +123,7 @@ class Module(LightningModule):
         return data._serving(self.learns_filters)
 
     def _outline(self, data: ImageDataModule, planned: Mapping[str, FilterBank]) -> FilterBank:
-        """Check the settings against the data, and return a bank of the shape that fitting gives."""
+        """Check the settings against the data, and return a bank shaped as fitting gives."""
         raise NotImplementedError
 
     def bank(self) -> FilterBank:
@@ -139,7 +147,7 @@ class Module(LightningModule):
         """What, besides the state dict, makes a checkpoint self-contained."""
         raise NotImplementedError
 
-    def _restore(self, state: dict[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
+    def _restore(self, state: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
         raise NotImplementedError
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -197,11 +205,15 @@ class Module(LightningModule):
         try:
             saved = {k: v for k, v in checkpoint["hyper_parameters"].items() if k in known}
             given = {k: v for k, v in kwargs.items() if k not in ("strict", "weights_only")}
-            module = cls(**cls._arguments({k: v for k, v in saved.items() if k not in given}), **given)
+            module = cls(
+                **cls._arguments({k: v for k, v in saved.items() if k not in given}), **given
+            )
             module.on_load_checkpoint(checkpoint)
             module.load_state_dict(checkpoint["state_dict"])
         except InputError:
             raise
         except (KeyError, ValueError, RuntimeError, AttributeError) as error:
-            raise InputError(f"{checkpoint_path} is damaged ({error!r}). Give another one.") from error
+            raise InputError(
+                f"{checkpoint_path} is damaged ({error!r}). Give another one."
+            ) from error
         return module.to(map_location or "cpu")

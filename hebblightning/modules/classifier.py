@@ -95,7 +95,9 @@ class Classifier(Module):
         self._remember(arguments)
         require_positive(learning_rate=learning_rate)
         for name in ("memory_gb", "disk_gb"):
-            require((arguments[name] or 0) >= 0, f"{name} must be at least 0, not {arguments[name]}.")
+            require(
+                (arguments[name] or 0) >= 0, f"{name} must be at least 0, not {arguments[name]}."
+            )
         self._filters, self.learns_filters = filters, filters is None
         self.network: Network = None  # type: ignore[assignment]  # its shape follows the data
         self._caches: dict[str, cache.FeatureCache] = {}
@@ -128,20 +130,34 @@ class Classifier(Module):
         else:
             bank = assemble(list(map(str, given if isinstance(given, list) else [given])), planned)
         chosen = architecture.encodings(self.hparams, bank, images.shape)
-        architecture.require_fits(bank, chosen, images.shape, classes, min(data._batch_size(), len(images)), self._whitened)
+        architecture.require_fits(
+            bank,
+            chosen,
+            images.shape,
+            classes,
+            min(data._batch_size(), len(images)),
+            self._whitened,
+        )
         return bank
 
-    def _build(self, bank: FilterBank, encodings: list[Encoding], shape: Any, classes: list[str]) -> None:
+    def _build(
+        self, bank: FilterBank, encodings: list[Encoding], shape: Any, classes: list[str]
+    ) -> None:
         options = self.learns_filters, self._whitened, self.hparams["mirror_average"]
         self.network = Network(bank, encodings, tuple(shape), classes, *options)
-        self.errors = nn.ModuleDict({name: ErrorRates(len(classes)) for name in ("val", "test", "shadow")})
+        self.errors = nn.ModuleDict(
+            {name: ErrorRates(len(classes)) for name in ("val", "test", "shadow")}
+        )
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if stage != "fit":
             return
         data, trainer = self._data, self.trainer
-        require(trainer.max_epochs != -1 or trainer.max_steps > 0, "Set max_epochs: the schedule needs it.")
+        require(
+            trainer.max_epochs != -1 or trainer.max_steps > 0,
+            "Set max_epochs: the schedule needs it.",
+        )
         if "val" not in data._sets:
             trainer.limit_val_batches = 0
         bank, images = self._outline(data, {}), data._split("train")
@@ -160,19 +176,29 @@ class Classifier(Module):
 
     def loader(self, images: ImageSet, batch_size: int, training: bool) -> Steps | UserList[Batch]:
         """Batches of equal size, as many on every rank."""
-        require(self.network is not None, "The classifier is not trained. Fit it, or give ckpt_path.")
+        require(
+            self.network is not None, "The classifier is not trained. Fit it, or give ckpt_path."
+        )
         require(
             (images.shape, images.collection.classes) == (self.network.image_shape, self.classes),
             f"The classifier knows {len(self.classes)} classes of images shaped "
             f"{self.network.image_shape}, and this data has other classes or another shape. "
             "Use the data that it was trained on, or `hebblightning classify`.",
         )
-        images, mine, ranks = images.on(self.device), len(self._share(images)), self.trainer.world_size
+        images, mine, ranks = (
+            images.on(self.device),
+            len(self._share(images)),
+            self.trainer.world_size,
+        )
         if not training:
             count = -(-len(images) // (ranks * min(batch_size, EVALUATION_BATCH)))
             parts = torch.arange(mine).tensor_split(count)
-            return UserList(Batch(images, rows) for rows in parts)  # a list would be several loaders
-        require(len(images) >= ranks, f"There are {len(images)} images for {ranks} devices. Use fewer.")
+            return UserList(
+                Batch(images, rows) for rows in parts
+            )  # a list would be several loaders
+        require(
+            len(images) >= ranks, f"There are {len(images)} images for {ranks} devices. Use fewer."
+        )
         count = min(-(-len(images) // batch_size), len(images) // ranks)
         orders: dict[int, tuple[Tensor, ...]] = {}
 
@@ -188,20 +214,33 @@ class Classifier(Module):
 
     def _cache(self, images: ImageSet) -> cache.FeatureCache:
         if images.fingerprint not in self._caches:
-            share, network, backend, device = self._share(images), self.network, self._backend, self.device
+            share, network, backend, device = (
+                self._share(images),
+                self.network,
+                self._backend,
+                self.device,
+            )
             if not self._caches:
-                self._memory = cache.memory_budget(self.hparams["memory_gb"], self.trainer.num_devices)
+                self._memory = cache.memory_budget(
+                    self.hparams["memory_gb"], self.trainer.num_devices
+                )
             taken = sum(other.size for other in self._caches.values() if other.place == "memory")
-            disk = self.hparams["disk_gb"] and self.hparams["disk_gb"] * 1e9 / self.trainer.num_devices
+            disk = (
+                self.hparams["disk_gb"] and self.hparams["disk_gb"] * 1e9 / self.trainer.num_devices
+            )
 
             def compute(rows: Tensor) -> Tensor:
                 return network.features(images.images(share[rows], device), backend)
 
             def make() -> cache.FeatureCache:
                 width = sum(network.widths)
-                return cache.FeatureCache(compute, len(share), width, self._memory - taken, disk, device)
+                return cache.FeatureCache(
+                    compute, len(share), width, self._memory - taken, disk, device
+                )
 
-            self._caches[images.fingerprint] = cache.shared(self._fingerprint(), images.fingerprint, make)
+            self._caches[images.fingerprint] = cache.shared(
+                self._fingerprint(), images.fingerprint, make
+            )
         return self._caches[images.fingerprint]
 
     def _fingerprint(self) -> str:
@@ -258,7 +297,10 @@ class Classifier(Module):
         self._running.zero_()
         if not count:
             return
-        require(loss < torch.inf, "The classifier's loss is not finite. Lower its learning_rate or power.")
+        require(
+            loss < torch.inf,
+            "The classifier's loss is not finite. Lower its learning_rate or power.",
+        )
         record = {
             "train/loss": loss / count,
             "train/top1_error": 100 * mistakes / count,
@@ -291,7 +333,9 @@ class Classifier(Module):
         if not self.trainer.sanity_checking:
             self._results[name] = result
             for key in ("top1_error", "top5_error"):
-                self.log(f"{name}/{key}", result[key], prog_bar=key == "top1_error", rank_zero_only=True)
+                self.log(
+                    f"{name}/{key}", result[key], prog_bar=key == "top1_error", rank_zero_only=True
+                )
 
     def on_validation_epoch_end(self) -> None:
         self._report("val")
@@ -308,15 +352,23 @@ class Classifier(Module):
         rate = settings["learning_rate"]
         optimizer: torch.optim.Optimizer
         if self._whitened:
-            groups = [{"params": [self.network.weight]}, {"params": [self.network.bias], "lr": 0.02}]
+            groups: list[dict[str, Any]] = [
+                {"params": [self.network.weight]},
+                {"params": [self.network.bias], "lr": 0.02},
+            ]
             optimizer = torch.optim.SGD(groups, rate or 20, momentum=0.9, nesterov=True)
         else:
             trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-            optimizer = torch.optim.Adam(trained, rate or 1e-4, fused=not self.trainer.gradient_clip_val)
+            optimizer = torch.optim.Adam(
+                trained, rate or 1e-4, fused=not self.trainer.gradient_clip_val
+            )
         scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: rate_factor(settings["schedule"], step, steps)
         )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -333,12 +385,16 @@ class Classifier(Module):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         state, saved = checkpoint["hebblightning"], checkpoint["hyper_parameters"]
-        self.hparams.update({k: v for k, v in saved.items() if k in self.hparams.keys() - self._OPERATIONAL})
+        self.hparams.update(
+            {k: v for k, v in saved.items() if k in self.hparams.keys() - self._OPERATIONAL}
+        )
         self.learns_filters = saved["filters"] is None
         encodings = [Encoding(**encoding) for encoding in state["encodings"]]
-        self._build(FilterBank._unpack(*state["bank"]), encodings, state["image_shape"], state["classes"])
+        self._build(
+            FilterBank._unpack(*state["bank"]), encodings, state["image_shape"], state["classes"]
+        )
 
-    def _restore(self, state: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    def _restore(self, state: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         self._running, self._history = state["running"], state["history"]
         self._results = {"val": state["val"]} if state["val"] else {}
         self._features_place = state["features"]

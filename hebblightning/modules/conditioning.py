@@ -28,7 +28,9 @@ class Conditioner:
         device: torch.device,
     ) -> None:
         """Estimate them from an even sample of `features`. `total` sums a tensor over the ranks."""
-        wanted = max(LEAST_IMAGES, *(ROWS_PER_CHANNEL * channels // cells for cells, channels in shapes))
+        wanted = max(
+            LEAST_IMAGES, *(ROWS_PER_CHANNEL * channels // cells for cells, channels in shapes)
+        )
         sample = torch.arange(0, features.count, max(features.count // wanted, 1))
         self.widths = [cells * channels for cells, channels in shapes]
 
@@ -37,17 +39,27 @@ class Conditioner:
             return (values if rows is None else values[rows]).to(device, torch.float32)
 
         count = total(torch.tensor(float(len(sample)), device=device))
-        self.mean = total(sum((read(chunk).sum(0) for chunk in sample.split(64)), torch.zeros((), device=device))) / count
+        self.mean = (
+            total(
+                sum(
+                    (read(chunk).sum(0) for chunk in sample.split(64)),
+                    torch.zeros((), device=device),
+                )
+            )
+            / count
+        )
         moments = [torch.zeros(channels, channels, device=device) for _, channels in shapes]
         for chunk in sample.split(64):
-            for moment, part in zip(moments, (read(chunk) - self.mean).split(self.widths, 1), strict=True):
+            for moment, part in zip(
+                moments, (read(chunk) - self.mean).split(self.widths, 1), strict=True
+            ):
                 rows = part.reshape(-1, len(moment))
                 moment.addmm_(rows.T, rows)
         self.matrices = [self._inverse(total(moment) / count) / len(shapes) for moment in moments]
 
     @staticmethod
     def _inverse(moment: Tensor) -> Tensor:
-        """Scaled so that an image's whitened features have unit length: one rate suits all sizes."""
+        """Scaled so that an image's whitened features have length 1: one rate suits all."""
         damped = moment.clone()
         damped.diagonal().add_(RIDGE * moment.diagonal().mean() + 1e-12)
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped))

@@ -117,10 +117,14 @@ class FilterLearner(Module):
         if self._below is not None and self._below_encoding is not None:
             given = self._below
             bank = given if isinstance(given, FilterBank) else assemble([str(given)], planned)
-            require(len(bank.blocks) == 1, f"below has {len(bank.blocks)} blocks. Choose one: FILE#0.")
+            require(
+                len(bank.blocks) == 1, f"below has {len(bank.blocks)} blocks. Choose one: FILE#0."
+            )
             lower = bank.blocks[0], self._below_encoding
             shape = lower[0].output_shape(lower[1], shape)
-        weights = [settings.outline(shape, self.hparams["minibatch"]) for settings in self._settings]
+        weights = [
+            settings.outline(shape, self.hparams["minibatch"]) for settings in self._settings
+        ]
         return FilterBank([Block(weight, below=lower) for weight in weights])
 
     def _inputs(self, images: ImageSet) -> tuple[Tensor, Tensor, bool]:
@@ -137,7 +141,10 @@ class FilterLearner(Module):
 
         memory = memory_budget(self.hparams["memory_gb"], self.trainer.num_devices)
         maps = FeatureCache(compute, len(images), math.prod(shape), memory, None, device).whole()
-        require(maps is not None, "The lower block's output fits neither memory nor disk. Set data.limit.")
+        require(
+            maps is not None,
+            "The lower block's output fits neither memory nor disk. Set data.limit.",
+        )
         assert maps is not None
         return maps.view(-1, *shape), torch.arange(len(images)), False
 
@@ -162,11 +169,14 @@ class FilterLearner(Module):
         super()._check_trainer(trainer)
         max_epochs = trainer.max_epochs
         if self.hparams["patches"] is None:
-            require(max_epochs != -1, "The rate falls to 0 over the run, so set max_epochs or patches.")
+            require(
+                max_epochs != -1, "The rate falls to 0 over the run, so set max_epochs or patches."
+            )
         else:  # 1000 is what Lightning puts in when nothing was set
             require(
                 max_epochs in (None, -1, 1, 1000),
-                f"Both patches and max_epochs={max_epochs} give the length. Set one of them to null.",
+                f"Both patches and max_epochs={max_epochs} give the length. "
+                "Set one of them to null.",
             )
 
     @property
@@ -176,8 +186,10 @@ class FilterLearner(Module):
         return ranks > 1 and (choice == "patches" or (choice == "auto" and large))
 
     def _owners(self) -> list[int]:
-        """The rank that learns each block: the costliest first, to the rank with the least to do."""
-        costs = [s.weight.numel() * total for s, total in zip(self.students, self._totals, strict=True)]
+        """The rank that learns each block: the costliest first, to the idlest rank."""
+        costs = [
+            s.weight.numel() * total for s, total in zip(self.students, self._totals, strict=True)
+        ]
         loads, owners = [0] * self.trainer.world_size, [0] * len(costs)
         for block in sorted(range(len(costs)), key=lambda block: -costs[block]):
             owners[block] = loads.index(min(loads))
@@ -235,18 +247,21 @@ class FilterLearner(Module):
         total = sum(len(student.weight) for student in self.students)
         if self.trainer.is_global_zero and left > 0.1 * total:
             log.warning(
-                f"{left} of {total} filters did not converge, and are {self.hparams['unconverged']}d. "
+                f"{left} of {total} filters did not converge, and are "
+                f"{self.hparams['unconverged']}d. "
                 "Learn from more patches or at a higher rate."
             )
 
     def bank(self) -> FilterBank:
-        """The filters at unit length, with unconverged ones renormalised or pruned, and counted."""
+        """The filters at unit length. Unconverged ones are counted, and renormalised or pruned."""
         require(len(self.students), "There are no filters yet. Call Trainer.fit first.")
         blocks = []
         for student, seen in zip(self.students, self._seen, strict=True):
             converged = student.converged()
             keep = converged | (self.hparams["unconverged"] == "renormalize")
-            require(keep.any(), "No filter converged, so all would be pruned. Learn from more patches.")
+            require(
+                keep.any(), "No filter converged, so all would be pruned. Learn from more patches."
+            )
             settings = {
                 **{key: plain(value) for key, value in vars(student.settings).items()},
                 **{key: self.hparams[key] for key in ("scaling", "minibatch", "unconverged")},
@@ -264,7 +279,7 @@ class FilterLearner(Module):
         below = *FilterBank([self._lower[0]])._pack(), asdict(self._lower[1])
         return {"seen": list(self._seen), "below": below}
 
-    def _restore(self, state: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    def _restore(self, state: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         self._seen = state["seen"]
         if state["below"] is not None:
             *packed, encoding = state["below"]
@@ -272,7 +287,9 @@ class FilterLearner(Module):
         for number, student in enumerate(self.students):
             student.stream.seed = (self._seed + 7919 * number) % 2**32
         for number in range(len(self.students), len(self._settings)):
-            weight, whitening = (tensors.get(f"students.{number}.{n}") for n in ("weight", "whitening"))
+            weight, whitening = (
+                tensors.get(f"students.{number}.{n}") for n in ("weight", "whitening")
+            )
             assert weight is not None
             self.students.append(Student(self._settings[number], weight.clone(), whitening))
 
@@ -292,13 +309,20 @@ class FilterLearner(Module):
         return arguments
 
 
-def learn_filters(images: Any, seed: int = 0, patches: int = 10_000_000, **settings: Any) -> FilterBank:
+def learn_filters(
+    images: Any,
+    seed: int = 0,
+    patches: int = 10_000_000,
+    axes: Literal["nchw", "nhwc"] | None = None,
+    **settings: Any,
+) -> FilterBank:
     """Learn filters from a tensor or array of images, on one device, without logs or files.
 
     Args:
         images: As for `ArrayDataModule`.
         seed: The same seed gives the same filters.
         patches: How many patches each block sees.
+        axes: As for `ArrayDataModule`.
         settings: Further arguments of `FilterLearner`.
     """
     learner = FilterLearner(patches=patches, **settings)
@@ -306,5 +330,5 @@ def learn_filters(images: Any, seed: int = 0, patches: int = 10_000_000, **setti
         torch.default_generator.manual_seed(seed)
         accelerator = "cuda" if torch.cuda.is_available() else "cpu"
         trainer = Trainer(accelerator=accelerator, devices=1, max_epochs=1, barebones=True)
-        trainer.fit(learner, ArrayDataModule(images))
+        trainer.fit(learner, ArrayDataModule(images, axes=axes))
     return learner.bank()

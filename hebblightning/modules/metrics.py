@@ -10,7 +10,9 @@ class ErrorRates(nn.Module):
     def __init__(self, classes: int) -> None:
         super().__init__()
         self.top1 = MulticlassStatScores(classes, average=None, validate_args=False)
-        self.top5 = MulticlassStatScores(classes, min(5, classes), average=None, validate_args=False)
+        self.top5 = MulticlassStatScores(
+            classes, min(5, classes), average=None, validate_args=False
+        )
 
     def update(self, logits: Tensor, labels: Tensor) -> None:
         self.top1.update(logits, labels)

@@ -43,7 +43,9 @@ class LocalOptimizer(torch.optim.Optimizer):
         backend: Backend,
         shared: bool = False,
     ) -> None:
-        groups = [{"params": [w], "lr": r, "initial_lr": r} for w, r in zip(weights, rates, strict=True)]
+        groups = [
+            {"params": [w], "lr": r, "initial_lr": r} for w, r in zip(weights, rates, strict=True)
+        ]
         super().__init__(groups, {})
         self.rules, self.scaling, self.backend, self.shared = rules, scaling, backend, shared
         for weight in weights:
@@ -66,7 +68,9 @@ class LocalOptimizer(torch.optim.Optimizer):
     def _learn(self, weight: Tensor, lesson: Lesson, rates: list[float]) -> Tensor:
         rule, patches, size = self.rules[lesson.block], lesson.patches, lesson.minibatch
         if type(rule) is KrotovHopfield and rule.p == 2 and not self.shared:
-            fused = self.backend.learn(weight, patches, size, rates, self.scaling, rule.delta, rule.rank)
+            fused = self.backend.learn(
+                weight, patches, size, rates, self.scaling, rule.delta, rule.rank
+            )
             if fused is not None:
                 return fused
         wins = weight.new_zeros(len(weight))

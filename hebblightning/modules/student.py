@@ -49,14 +49,17 @@ class Settings:
         require(self.normalize or not self.whiten, "whiten needs normalize. Set normalize to true.")
         require(
             (rank := getattr(self.rule, "rank", 1)) <= self.num_filters,
-            f"rank {rank} is above the {self.num_filters} filters. Lower rank, or raise num_filters.",
+            f"rank {rank} is above the {self.num_filters} filters. "
+            "Lower rank, or raise num_filters.",
         )
 
     def outline(self, shape: tuple[int, int, int], minibatch: int) -> Tensor:
         """Check the block against its input's shape, and return weights of the right shape."""
         require_window(self.window, shape)
         size = shape[2] * self.window**2
-        require(size > 1 or not self.whiten, "One grey pixel cannot be whitened. Use a larger window.")
+        require(
+            size > 1 or not self.whiten, "One grey pixel cannot be whitened. Use a larger window."
+        )
         values = 6 * self.num_filters * size + minibatch * (4 * size + self.num_filters)
         limits.require_memory(
             4 * (values + 3 * SAMPLE * size + 8 * self.whiten * size**2),
@@ -87,9 +90,13 @@ class Student(nn.Module):
         if settings.whiten:
             size = min(settings.components or size, size - 1)
             whitening = fit_whitening(raw, settings.ridge, size)
-        sample = plain.read(Patches.from_rows(raw)._replace(whitening=whitening, floor=settings.floor))
+        sample = plain.read(
+            Patches.from_rows(raw)._replace(whitening=whitening, floor=settings.floor)
+        )
         sample = unit(sample[plain.has_content(sample) > 0])
-        require(len(sample), "Every patch is black, so there is nothing to learn. Check the images.")
+        require(
+            len(sample), "Every patch is black, so there is nothing to learn. Check the images."
+        )
         generator = torch.Generator().manual_seed(stream.seed)
         weight = settings.rule.initial(settings.num_filters, size, generator)
         if control == "patches":
@@ -103,7 +110,9 @@ class Student(nn.Module):
     def take(self, first: int, last: int, backend: Backend) -> Patches:
         patches = self.stream.take(first, last, backend, self.weight.device)
         settings = self.settings
-        return patches._replace(normalize=settings.normalize, whitening=self.whitening, floor=settings.floor)
+        return patches._replace(
+            normalize=settings.normalize, whitening=self.whitening, floor=settings.floor
+        )
 
     def converged(self) -> Tensor:
         return (self.settings.rule.lengths(self.weight.detach()).cpu() - 1).abs() <= CONVERGED
@@ -123,4 +132,6 @@ class Student(nn.Module):
         weight = channels_first(unit(rows), channels).view(-1, channels, window, window)
         if whitening is None:
             return Block(weight, below=below, settings=settings)
-        return Block(weight, None, channels_first(whitening, channels), self.settings.floor, below, settings)
+        return Block(
+            weight, None, channels_first(whitening, channels), self.settings.floor, below, settings
+        )

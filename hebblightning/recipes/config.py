@@ -25,7 +25,9 @@ class _Loader(yaml.SafeLoader):
         keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
         if len(set(keys)) < len(keys):
             twice = next(key for key in keys if keys.count(key) > 1)
-            raise yaml.MarkedYAMLError(problem=f"{twice} is given twice", problem_mark=node.start_mark)
+            raise yaml.MarkedYAMLError(
+                problem=f"{twice} is given twice", problem_mark=node.start_mark
+            )
         return super().construct_mapping(node, deep)
 
 
@@ -42,7 +44,9 @@ def _number(loader: Any, node: Any) -> float | int | str:
 
 
 _Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?$"), list("-+.0123456789")
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?$"),
+    list("-+.0123456789"),
 )
 for _kind in ("int", "float"):
     _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _number)
@@ -50,7 +54,13 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.valu
 
 
 def _children(value: Any) -> list[tuple[Any, Any]]:
-    return list(value.items()) if isinstance(value, dict) else list(enumerate(value)) if isinstance(value, list) else []
+    return (
+        list(value.items())
+        if isinstance(value, dict)
+        else list(enumerate(value))
+        if isinstance(value, list)
+        else []
+    )
 
 
 def _expanded(value: Any, trail: list[Any], depth: int) -> Iterator[int]:
@@ -58,7 +68,9 @@ def _expanded(value: Any, trail: list[Any], depth: int) -> Iterator[int]:
     yield depth
     for _, child in _children(value):
         yield from _expanded(child, [*trail, value], depth + 1)
-    for dots, path in re.findall(r"\$\{\s*(\.*)([^${}:]+)\}", value) if isinstance(value, str) else []:
+    for dots, path in (
+        re.findall(r"\$\{\s*(\.*)([^${}:]+)\}", value) if isinstance(value, str) else []
+    ):
         above = trail[: max(len(trail) - len(dots) + 1, 1)] if dots else trail[:1]
         for key in re.findall(r"[^.\[\]\s]+", path):
             above = [*above, {str(k): v for k, v in _children(above[-1])}.get(key)]
@@ -69,7 +81,8 @@ def require_small(content: Any, name: object) -> None:
     for count, depth in enumerate(_expanded(content, [], 0)):
         require(
             depth <= limits.MAX_CONFIG_DEPTH and count < limits.MAX_CONFIG_VALUES,
-            f"{name} is nested over {limits.MAX_CONFIG_DEPTH} deep, refers to itself, or expands to "
+            f"{name} is nested over {limits.MAX_CONFIG_DEPTH} deep, refers to itself, or expands "
+            "to "
             f"over {limits.MAX_CONFIG_VALUES:,} values. Simplify it.",
         )
 
@@ -78,7 +91,9 @@ def parse(text: str, name: object) -> Any:
     try:
         depth = 0
         for count, event in enumerate(yaml.parse(text, _Loader)):  # before anything is built
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+                event, yaml.CollectionEndEvent
+            )
             if depth > limits.MAX_CONFIG_DEPTH or count > 2 * limits.MAX_CONFIG_VALUES:
                 raise yaml.YAMLError("it is too long or too deeply nested")
         if text.count("<<") > 16:
@@ -94,16 +109,25 @@ def parse(text: str, name: object) -> Any:
 
 def find(name: str, beside: Path = Path()) -> Path:
     """A file, or a shipped config by its name, such as `trainer/ddp`."""
-    for path in (beside / Path(name).expanduser(), SHIPPED / "recipes" / f"{name}.yaml", SHIPPED / f"{name}.yaml"):
+    for path in (
+        beside / Path(name).expanduser(),
+        SHIPPED / "recipes" / f"{name}.yaml",
+        SHIPPED / f"{name}.yaml",
+    ):
         if path.is_file():
             return path
-    raise InputError(f"{name} is neither a file nor a shipped config. `hebblightning recipes` lists those.")
+    raise InputError(
+        f"{name} is neither a file nor a shipped config. `hebblightning recipes` lists those."
+    )
 
 
 def read(path: Path) -> dict[str, Any]:
     text = read_text(path, limits.MAX_CONFIG_BYTES).replace("\xa0", " ")
     content = parse(text, path)
-    require(isinstance(content, dict), f"{path} does not hold `key: value` lines. Check that it is a config.")
+    require(
+        isinstance(content, dict),
+        f"{path} does not hold `key: value` lines. Check that it is a config.",
+    )
     require_small(content, path)
     version = content.pop("format_version", FORMAT_VERSION)
     check_version(path, version, FORMAT_VERSION)
@@ -111,7 +135,9 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def dump(content: dict[str, Any]) -> str:
-    return yaml.safe_dump({"format_version": FORMAT_VERSION, **content}, sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(
+        {"format_version": FORMAT_VERSION, **content}, sort_keys=False, allow_unicode=True
+    )
 
 
 def literal(value: Any) -> Any:
@@ -131,7 +157,11 @@ def short_form(value: Any) -> Any:
         return value
     inner = value.get("init_args")
     merged = {**value, **inner} if isinstance(inner, dict) else value
-    return {key: short_form(item) for key, item in merged.items() if item is not inner or key != "init_args"}
+    return {
+        key: short_form(item)
+        for key, item in merged.items()
+        if item is not inner or key != "init_args"
+    }
 
 
 def long_form(value: Any) -> Any:

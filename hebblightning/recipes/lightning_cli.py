@@ -30,12 +30,16 @@ CHECKPOINT = "last.ckpt"
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """One line with the innermost cause, in place of the usage and every union member's woe."""
-        lines = [line.strip(" -") for line in message.splitlines() if line.strip()]
-        unknown = [line for line in lines if re.search(r"not (accept|expected)|[Uu]nrecognized", line)]
-        keys = re.findall(r'[Pp]arser key "([^"]+)"', message)
-        detail = unknown[-1] if unknown else "; ".join(dict.fromkeys(line for line in lines if not line.endswith(":")))
+        lines = [line.strip(" -.") for line in message.splitlines()]
+        noise = r"Does not validate|Subtypes:|Given value|Expected a <class '(None|list)|.*:$|$"
+        causes = [line for line in lines if not re.match(noise, line)] or lines
+        unknown = [
+            line for line in causes if re.search(r"not (accept|expected)|[Uu]nrecognized", line)
+        ]
+        keys = [key for key in re.findall(r'[Pp]arser key "([^"]+)"', message) if key != "config"]
+        detail = unknown[-1] if unknown else "; ".join(dict.fromkeys(causes))
         place = f"{'.'.join(keys)}: " if keys else ""
-        raise InputError(f"{place}{detail[:400]}. Check the setting against docs/settings.md.") from ex
+        raise InputError(f"{place}{detail[:400]}. docs/settings.md lists the settings.") from ex
 
 
 def _trainer_defaults() -> dict[str, Any]:
@@ -44,7 +48,9 @@ def _trainer_defaults() -> dict[str, Any]:
     return {
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": local,
-        "num_nodes": int(os.environ["WORLD_SIZE"]) // local if "LOCAL_WORLD_SIZE" in os.environ else 1,
+        "num_nodes": int(os.environ["WORLD_SIZE"]) // local
+        if "LOCAL_WORLD_SIZE" in os.environ
+        else 1,
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
         "enable_model_summary": False,
@@ -81,17 +87,34 @@ class StageCLI(LightningCLI):
             help="The folder for this stage's files. `fit` resumes what it finds there. By default, "
             "the next free version_N in trainer.default_root_dir, or else in lightning_logs.",
         )
-        parser.add_argument("--checkpoint_seconds", type=float, default=30.0, help="The time between checkpoints.")
+        parser.add_argument(
+            "--checkpoint_seconds", type=float, default=30.0, help="The time between checkpoints."
+        )
         parser.add_argument("--wandb", type=WandbSettings, default=WandbSettings())
         if self.command != "fit":
             parser.set_defaults({"model": {"class_path": "hebblightning.Classifier"}})
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:  # jsonargparse wraps what a constructor raises
+            cause: BaseException | None = error
+            while cause is not None and not isinstance(cause, InputError):
+                cause = cause.__cause__ or cause.__context__
+            if cause is None:
+                self.parser.error(str(error))
+            raise InputError(str(cause)) from error
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init["trainer"]
         root = Path(settings["default_root_dir"] or "lightning_logs")
         versions = (root / f"version_{number}" for number in itertools.count())
-        self.out = Path(self.config["out"] or next(v for v in versions if not v.exists())).expanduser()
-        self.checkpoint = ResumableCheckpoint(self.out / CHECKPOINT, self.config["checkpoint_seconds"])
+        self.out = Path(
+            self.config["out"] or next(v for v in versions if not v.exists())
+        ).expanduser()
+        self.checkpoint = ResumableCheckpoint(
+            self.out / CHECKPOINT, self.config["checkpoint_seconds"]
+        )
 
         def listed(value: Any) -> list[Any]:
             return value if isinstance(value, list) else [value] if value else []
@@ -99,28 +122,37 @@ class StageCLI(LightningCLI):
         callbacks = listed(settings["callbacks"])
         if settings["enable_checkpointing"] is not False:
             callbacks.append(self.checkpoint)
-        if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
+        if settings["enable_progress_bar"] is not False and not any(
+            isinstance(c, ProgressBar) for c in callbacks
+        ):
             callbacks.append(QuietProgress())
-        kwargs.update(callbacks=callbacks, plugins=[*listed(settings["plugins"]), checkpoints.SafeCheckpointIO()])
+        kwargs.update(
+            callbacks=callbacks,
+            plugins=[*listed(settings["plugins"]), checkpoints.SafeCheckpointIO()],
+        )
         self.own_loggers = settings["logger"] in (None, True)
-        if self.own_loggers:  # they are added when the stage starts, so that a check leaves no files
+        if (
+            self.own_loggers
+        ):  # they are added when the stage starts, so that a check leaves no files
             kwargs["logger"] = False
         if settings["max_epochs"] is None and settings["max_steps"] == -1:
             kwargs["max_epochs"] = 1 if isinstance(self.model, FilterLearner) else 70
         require(settings["max_epochs"] != 0, "max_epochs must be at least 1.")
         require(
             self.command == "fit" or isinstance(self.model, Classifier),
-            f"Only a Classifier can {self.command}. To look at filters, use `hebblightning inspect`.",
+            f"Only a Classifier can {self.command}. To look at filters, use `hebblightning "
+            "inspect`.",
         )
-        try:
-            return super().instantiate_trainer(**kwargs)
-        except (ValueError, TypeError) as error:
-            raise InputError(f"trainer: {str(error).splitlines()[0]}") from error
+        return super().instantiate_trainer(**kwargs)
 
     def settings(self) -> dict[str, Any]:
         """The whole resolved config, defaults included, without where it was told to write."""
         content = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
-        return {key: value for key, value in content.items() if key not in ("out", "ckpt_path", "config")}
+        return {
+            key: value
+            for key, value in content.items()
+            if key not in ("out", "ckpt_path", "config")
+        }
 
 
 def as_argument(content: dict[str, Any]) -> str:
@@ -134,6 +166,8 @@ def read_configs(arguments: Sequence[str]) -> list[str]:
     for argument in remaining:
         option, equals, value = argument.partition("=")
         if option in ("--config", "-c"):
-            argument = as_argument(config.read(config.find(value if equals else next(remaining, ""))))
+            argument = as_argument(
+                config.read(config.find(value if equals else next(remaining, "")))
+            )
         result.append(argument)
     return result

@@ -20,7 +20,10 @@ def shipped() -> dict[str, str]:
     """Each shipped recipe's name and description."""
     folder = config.SHIPPED / "recipes"
     paths = sorted(folder.rglob("*.yaml"), key=lambda path: (len(path.parts), path.stem))
-    return {p.relative_to(folder).with_suffix("").as_posix(): config.read(p)["description"] for p in paths}
+    return {
+        p.relative_to(folder).with_suffix("").as_posix(): config.read(p)["description"]
+        for p in paths
+    }
 
 
 def _read(path: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
@@ -48,7 +51,9 @@ def _assign(content: Any, keys: Sequence[str], value: Any) -> Any:
         if not key.isdigit():
             return [_assign(item, keys, value) for item in content]
         require(int(key) < len(content), f"There is no item {key} in {content}. Count from 0.")
-        return [_assign(item, rest, value) if i == int(key) else item for i, item in enumerate(content)]
+        return [
+            _assign(item, rest, value) if i == int(key) else item for i, item in enumerate(content)
+        ]
     content = content if isinstance(content, dict) else {}
     if key == "class_path":
         return config.merge(content, {key: value})
@@ -73,7 +78,12 @@ class Recipe:
         content = _read(path)
         for fragment in fragments:
             content = config.merge(content, _read(config.find(fragment)))
-        return cls(name if path.is_relative_to(config.SHIPPED) and not Path(name).is_absolute() else path.stem, content)
+        return cls(
+            name
+            if path.is_relative_to(config.SHIPPED) and not Path(name).is_absolute()
+            else path.stem,
+            content,
+        )
 
     def set(self, key: str, value: Any, record: bool = False) -> "Recipe":
         keys = [part for part in key.split(".") if part != "init_args"]
@@ -111,9 +121,14 @@ class Recipe:
         try:
             result: Any = OmegaConf.to_container(OmegaConf.create(content), resolve=True)
         except OmegaConfBaseException as error:
-            raise InputError(f"{self.name}: {str(error).splitlines()[0]}. Correct the value.") from error
+            raise InputError(
+                f"{self.name}: {str(error).splitlines()[0]}. Correct the value."
+            ) from error
         seed = result["seed"]
-        require(type(seed) is int and 0 <= seed < 2**32, f"seed must be from 0 to 2**32 - 1, not {seed!r}.")
+        require(
+            type(seed) is int and 0 <= seed < 2**32,
+            f"seed must be from 0 to 2**32 - 1, not {seed!r}.",
+        )
         return dict(result)
 
     def stages(self, out: Path | str) -> dict[str, dict[str, Any]]:
@@ -133,5 +148,8 @@ class Recipe:
             stage = config.merge({"wandb": {"job_type": name}}, stage)
             stages[name] = {"seed_everything": content["seed"], **stage, "model": model}
             bank = f"{out}/{name}/{BANK}"
-        require(stages, f"{self.name} has no stage. Add `filters` or `classifier`, or `extends` a recipe.")
+        require(
+            stages,
+            f"{self.name} has no stage. Add `filters` or `classifier`, or `extends` a recipe.",
+        )
         return stages

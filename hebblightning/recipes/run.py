@@ -24,10 +24,20 @@ from hebblightning.recipes.stage import Stage
 
 MANIFEST, MANIFEST_VERSION = "run.json", 1
 RESULTS, RESULTS_VERSION = "results.json", 1
-_OURS = [*STAGES, *(f"{name}.yaml" for name in STAGES), BANK, "filters.png", "samples.png", "classifier.ckpt", RESULTS]
+_OURS = [
+    *STAGES,
+    *(f"{name}.yaml" for name in STAGES),
+    BANK,
+    "filters.png",
+    "samples.png",
+    "classifier.ckpt",
+    RESULTS,
+]
 
 
-def prepare(configs: Mapping[str, dict[str, Any]], folders: Mapping[str, Path], out: Path) -> dict[str, Stage]:
+def prepare(
+    configs: Mapping[str, dict[str, Any]], folders: Mapping[str, Path], out: Path
+) -> dict[str, Stage]:
     """Build and check every stage, before any of them runs."""
     stages: dict[str, Stage] = {}
     planned: dict[str, FilterBank] = {}
@@ -47,10 +57,17 @@ def identity(recipe: Recipe, stages: Mapping[str, Stage]) -> dict[str, Any]:
     inputs: dict[str, Any] = {}
     for name, made in stages.items():
         given = configs[name]["model"].get("filters") or configs[name]["model"].get("below") or []
-        paths = [Path(split_reference(str(r))[0]).expanduser() for r in (given if isinstance(given, list) else [given])]
+        paths = [
+            Path(split_reference(str(r))[0]).expanduser()
+            for r in (given if isinstance(given, list) else [given])
+        ]
         inputs[name] = {
             "images": [images.fingerprint[:16] for images in made.data._sets.values()],
-            "filter files": [hashlib.sha256(p.read_bytes()).hexdigest()[:16] for p in paths if p.parts[0] != "DIR"],
+            "filter files": [
+                hashlib.sha256(p.read_bytes()).hexdigest()[:16]
+                for p in paths
+                if p.parts[0] != "DIR"
+            ],
         }
     return json.loads(json.dumps({**configs, "content of": inputs}, default=str))
 
@@ -67,12 +84,19 @@ def claim(out: Path, wanted: dict[str, Any], group: str, ours: list[str]) -> Ite
     try:
         lock.acquire()
     except Timeout as error:
-        raise InputError(f"Another run is writing to {out}. Wait for it, or choose another --out.") from error
+        raise InputError(
+            f"Another run is writing to {out}. Wait for it, or choose another --out."
+        ) from error
     try:
         if (out / MANIFEST).exists():
             saved = files.read_json(out / MANIFEST, MANIFEST_VERSION).get("settings")
-            changed = config.differences(saved, wanted) or config.differences(_pruned(wanted, saved), wanted)
-            require(saved == wanted, f"{out} holds a run with other settings ({changed}). Choose another --out.")
+            changed = config.differences(saved, wanted) or config.differences(
+                _pruned(wanted, saved), wanted
+            )
+            require(
+                saved == wanted,
+                f"{out} holds a run with other settings ({changed}). Choose another --out.",
+            )
         else:
             taken = [name for name in ours if (out / name).exists()]
             require(not taken, f"{out} already holds {', '.join(taken)}. Choose another --out.")
@@ -106,10 +130,14 @@ def _publish(source: Path, target: Path) -> None:
             shutil.copyfileobj(content, file)
 
 
-def _results(recipe: Recipe, stages: Mapping[str, Stage], out: Path, start_up: float) -> dict[str, Any]:
+def _results(
+    recipe: Recipe, stages: Mapping[str, Stage], out: Path, start_up: float
+) -> dict[str, Any]:
     summaries = {name: made.summary() for name, made in stages.items()}
     last, content = list(summaries.values())[-1], recipe.resolved(out)
-    learned = [b for name, summary in summaries.items() if name != "classifier" for b in summary["blocks"]]
+    learned = [
+        b for name, summary in summaries.items() if name != "classifier" for b in summary["blocks"]
+    ]
     seconds = {name: summary["seconds"] for name, summary in summaries.items()}
     return {
         "recipe": recipe.name,
@@ -118,7 +146,9 @@ def _results(recipe: Recipe, stages: Mapping[str, Stage], out: Path, start_up: f
         **last,
         "patches": sum(block.get("patches", 0) for block in learned),
         "seconds": {
-            "filters": round(sum(value for name, value in seconds.items() if name != "classifier"), 1),
+            "filters": round(
+                sum(value for name, value in seconds.items() if name != "classifier"), 1
+            ),
             "classifier": seconds.get("classifier", 0.0),
             "total": round(start_up + sum(seconds.values()), 1),
         },
@@ -133,7 +163,10 @@ def run(recipe: Recipe, out: Path, began: float | None = None) -> dict[str, Any]
     began, out = began or time.monotonic(), out.expanduser().absolute()
     group = group_name(recipe, out)
     configs = {
-        name: config.merge({"wandb": {"group": group}, "trainer": {"default_root_dir": str(out / "repeats")}}, content)
+        name: config.merge(
+            {"wandb": {"group": group}, "trainer": {"default_root_dir": str(out / "repeats")}},
+            content,
+        )
         for name, content in recipe.stages(out).items()
     }
     stages = prepare(configs, {name: out / name for name in configs}, out)
@@ -141,7 +174,10 @@ def run(recipe: Recipe, out: Path, began: float | None = None) -> dict[str, Any]
     with claim(out, identity(recipe, stages), group, _OURS):
         for name in stages:
             if console.is_first_rank() and not (out / f"{name}.yaml").exists():
-                files.write(out / f"{name}.yaml", config.dump(config.long_form(config.literal(configs[name]))))
+                files.write(
+                    out / f"{name}.yaml",
+                    config.dump(config.long_form(config.literal(configs[name]))),
+                )
         start_up = time.monotonic() - began
         for name, made in stages.items():
             if not made.finished:
@@ -154,7 +190,9 @@ def run(recipe: Recipe, out: Path, began: float | None = None) -> dict[str, Any]
             _publish(last / name, out / name)
         _publish(out / "classifier" / CHECKPOINT, out / "classifier.ckpt")
         if not (out / RESULTS).exists():
-            files.write_json(out / RESULTS, _results(recipe, stages, out, start_up), RESULTS_VERSION)
+            files.write_json(
+                out / RESULTS, _results(recipe, stages, out, start_up), RESULTS_VERSION
+            )
     return files.read_json(out / RESULTS, RESULTS_VERSION)
 
 
@@ -162,14 +200,20 @@ def show(results: Mapping[str, Any], out: Path) -> None:
     stage.show(results)
     learned = [block for block in results["blocks"] if block.get("origin") == "hebbian"]
     if learned:
-        converged, count = (sum(block[key] for block in learned) for key in ("converged", "num_filters"))
+        converged, count = (
+            sum(block[key] for block in learned) for key in ("converged", "num_filters")
+        )
         console.say(f"{converged:,} of {count:,} filters converged.")
     seconds = results["seconds"]
     console.say(
         f"{seconds['total']:.0f} s in all: {seconds['filters']:.0f} s for filters, "
-        f"{seconds['classifier']:.0f} s for the classifier. Kernels: {results['kernels']} on {results['devices']}."
+        f"{seconds['classifier']:.0f} s for the classifier. "
+        f"Kernels: {results['kernels']} on {results['devices']}."
     )
     console.say(f"The files are in {out}")
     stage.sync_hint([out / name for name in STAGES])
     if results["recipe"] == "demo":
-        console.say("Next, the paper's result on CIFAR-10 (a 170 MB download): hebblightning run cifar10-single")
+        console.say(
+            "Next, the paper's result on CIFAR-10 (a 170 MB download): hebblightning run "
+            "cifar10-single"
+        )

@@ -20,11 +20,13 @@ MAX_TRIALS = 1000
 
 
 def grid(options: Sequence[str]) -> list[dict[str, Any]]:
-    """Every combination of `key=a,b,c` options. Later stages vary fastest, so filters are reused."""
+    """Every combination of `key=a,b,c` options. The classifier's vary fastest."""
     choices = {key: config.parse(f"[{text}]", key) for key, text in map(split_setting, options)}
     config.require_small(choices, "--try")
     keys = sorted(choices, key=lambda key: key.startswith("classifier"))
-    trials = list(itertools.islice(itertools.product(*(choices[key] for key in keys)), MAX_TRIALS + 1))
+    trials = list(
+        itertools.islice(itertools.product(*(choices[key] for key in keys)), MAX_TRIALS + 1)
+    )
     require(0 < len(trials) <= MAX_TRIALS, f"--try must give from 1 to {MAX_TRIALS} combinations.")
     return [dict(zip(keys, values, strict=True)) for values in trials] if keys else []
 
@@ -45,10 +47,20 @@ def _refit(recipe: Recipe, refit: bool) -> Recipe:
 
 def _trial(recipe: Recipe, number: int, out: Path, group: str) -> dict[str, Stage]:
     """A trial's stages. Those that learn filters share a folder with every trial that agrees."""
-    learning = {name: content for name, content in recipe.stages("").items() if name != "classifier"}
-    banks = out / "banks" / hashlib.sha256(json.dumps(learning, sort_keys=True).encode()).hexdigest()[:12]
-    configs = {n: config.merge({"wandb": {"group": group}}, c) for n, c in recipe.stages(banks).items()}
-    folders = {name: banks / name for name in configs} | {"classifier": out / "trials" / str(number)}
+    learning = {
+        name: content for name, content in recipe.stages("").items() if name != "classifier"
+    }
+    banks = (
+        out
+        / "banks"
+        / hashlib.sha256(json.dumps(learning, sort_keys=True).encode()).hexdigest()[:12]
+    )
+    configs = {
+        n: config.merge({"wandb": {"group": group}}, c) for n, c in recipe.stages(banks).items()
+    }
+    folders = {name: banks / name for name in configs} | {
+        "classifier": out / "trials" / str(number)
+    }
     stages = run.prepare(configs, folders, banks)
     require("classifier" in stages, "A search needs labelled images and a classifier stage.")
     stages["classifier"].data._split("val")
@@ -77,7 +89,9 @@ def search(recipe: Recipe, options: Sequence[str], seeds: int, out: Path) -> dic
     require(seeds >= 0 and (options or seeds), "Give settings to --try, or --seeds of at least 1.")
     out, combinations = out.expanduser().absolute(), grid(options)
     group, first_seed = run.group_name(recipe, out), recipe.resolved(out)["seed"]
-    pending = [_trial(_refit(_with(recipe, c), False), n, out, group) for n, c in enumerate(combinations)]
+    pending = [
+        _trial(_refit(_with(recipe, c), False), n, out, group) for n, c in enumerate(combinations)
+    ]
     require(
         all(stages["classifier"].trainer.world_size == 1 for stages in pending),
         "Trials run on one device. Leave out --devices.",
@@ -90,7 +104,9 @@ def search(recipe: Recipe, options: Sequence[str], seeds: int, out: Path) -> dic
         with cache.sharing():
             for settings in combinations:
                 trials.append({"settings": settings, **_score(pending.pop(0))})
-                outcome = trials[-1].get("failure") or f"{trials[-1]['val_error']:.2f}% on validation"
+                outcome = (
+                    trials[-1].get("failure") or f"{trials[-1]['val_error']:.2f}% on validation"
+                )
                 console.say(f"Trial {len(trials)} of {len(combinations)}, {settings}: {outcome}")
         scored = [trial for trial in trials if trial["val_error"] is not None]
         require(scored or not trials, "Every trial failed. Try other settings in a new --out.")
@@ -102,14 +118,22 @@ def search(recipe: Recipe, options: Sequence[str], seeds: int, out: Path) -> dic
         if not console.is_first_rank():
             return summary
         for name in ("test", "shadow") if results else ():
-            summary[name] = {k: _spread([r[name][k] for r in results]) for k in ("top1_error", "top5_error")}
+            summary[name] = {
+                k: _spread([r[name][k] for r in results]) for k in ("top1_error", "top5_error")
+            }
         files.write_json(out / SEARCH, summary, SEARCH_VERSION)
     return summary
 
 
 def show(summary: dict[str, Any]) -> None:
     if summary["trials"]:
-        console.say("Best on validation: " + " ".join(f"{k}={v}" for k, v in summary["best"].items()))
-    rows = [[name, *map(mean_and_deviation, summary[name].values())] for name in ("test", "shadow") if name in summary]
+        console.say(
+            "Best on validation: " + " ".join(f"{k}={v}" for k, v in summary["best"].items())
+        )
+    rows = [
+        [name, *map(mean_and_deviation, summary[name].values())]
+        for name in ("test", "shadow")
+        if name in summary
+    ]
     if rows:
         console.table([f"{len(summary['seeds'])} seeds", "top-1 error, %", "top-5 error, %"], rows)

@@ -34,7 +34,9 @@ class Stage:
         self.cli = StageCLI(command, arguments)
         self.command, self.out, self.trainer = command, self.cli.out, self.cli.trainer
         self.model: Any = self.cli.model
-        require(isinstance(self.model, Module), "The model must be a FilterLearner or a Classifier.")
+        require(
+            isinstance(self.model, Module), "The model must be a FilterLearner or a Classifier."
+        )
         self.model._check_trainer(self.trainer)
         self.data = self.cli.datamodule._serving(self.model.learns_filters)
 
@@ -59,17 +61,24 @@ class Stage:
             f"{self.out} holds the results of another command. Choose another --out.",
         )
         changed = config.differences(config.read(path), settings)
-        require(not changed, f"{self.out} was made with other settings ({changed}). Choose another --out.")
+        require(
+            not changed,
+            f"{self.out} was made with other settings ({changed}). Choose another --out.",
+        )
 
     @contextmanager
     def _tracked(self) -> Iterator[Any]:
         """Attach the loggers. Yields the W&B run, which only rank 0 has."""
         loggers: list[Logger] = []
         if self.cli.own_loggers:
-            loggers.append(CSVLogger(self.out, "logs"))  # a new version on resuming, so none is lost
+            loggers.append(
+                CSVLogger(self.out, "logs")
+            )  # a new version on resuming, so none is lost
             settings = self.cli.config_init["wandb"]
             if console.is_first_rank() and resolve_mode(settings.mode) != "disabled":
-                loggers.append(make_logger(settings, self.out, config.short_form(self.cli.settings())))
+                loggers.append(
+                    make_logger(settings, self.out, config.short_form(self.cli.settings()))
+                )
             self.trainer.loggers = loggers
         own = (logger for logger in self.trainer.loggers if isinstance(logger, WandbLogger))
         run = next((logger.experiment for logger in own if console.is_first_rank()), None)
@@ -160,14 +169,24 @@ class Stage:
                 "shape": images.shape,
                 "classes": images.collection.classes,
             },
-            "blocks": [{**block.settings, "shape": block.weight.shape} for block in self.model.bank().blocks],
+            "blocks": [
+                {**block.settings, "shape": block.weight.shape}
+                for block in self.model.bank().blocks
+            ],
         }
         if isinstance(self.model, Classifier):
-            summary.update(self.model._results, history=self.model._history, features=self.model._features_place)
+            summary.update(
+                self.model._results,
+                history=self.model._history,
+                features=self.model._features_place,
+            )
         if "test" in summary:
-            clean, shadowed = (part.sample(STRENGTH_IMAGES) for part in self.data._test_sets().values())
+            clean, shadowed = (
+                part.sample(STRENGTH_IMAGES) for part in self.data._test_sets().values()
+            )
             summary["shadow_strengths"] = [
-                {"strength": s, "top1_error": self._error(clean.shaded(s)), "images": len(clean)} for s in STRENGTHS
+                {"strength": s, "top1_error": self._error(clean.shaded(s)), "images": len(clean)}
+                for s in STRENGTHS
             ]
             shown = [part.sample(12) for part in (clean, shadowed)]
             rows = [figures.tile(part.images(torch.arange(len(part))), 12) for part in shown]
@@ -178,7 +197,11 @@ class Stage:
 
 def sync_hint(folders: Sequence[Any]) -> None:
     """Say how to upload the offline W&B runs in these stage folders."""
-    patterns = [f"{shlex.quote(str(f / 'wandb'))}/offline-run-*" for f in folders if any(f.glob("wandb/offline-run-*"))]
+    patterns = [
+        f"{shlex.quote(str(f / 'wandb'))}/offline-run-*"
+        for f in folders
+        if any(f.glob("wandb/offline-run-*"))
+    ]
     if patterns:
         console.say(f"W&B ran offline. To upload: wandb login && wandb sync {' '.join(patterns)}")
 
@@ -187,7 +210,12 @@ def show(summary: Mapping[str, Any]) -> None:
     """The closing table of errors."""
     names = {"val": "validation", "test": "test", "shadow": "shadowed test"}
     rows = [
-        [shown, f"{found['top1_error']:.2f}%", f"{found['top5_error']:.2f}%", f"{found['images']:,}"]
+        [
+            shown,
+            f"{found['top1_error']:.2f}%",
+            f"{found['top5_error']:.2f}%",
+            f"{found['images']:,}",
+        ]
         for name, shown in names.items()
         if (found := summary.get(name))
     ]
@@ -199,14 +227,19 @@ def main(command: str, arguments: Sequence[str]) -> None:
     """`hebblightning fit`, `validate`, `test` and `predict`."""
     stage = Stage(command, arguments)
     start = stage.cli.config["ckpt_path"]
-    require(start or command == "fit", f"{command} needs a trained classifier. Give it with --ckpt_path.")
+    require(
+        start or command == "fit",
+        f"{command} needs a trained classifier. Give it with --ckpt_path.",
+    )
     if start:
         checkpoint = checkpoints.read(start)
         stage.model._require_kind(checkpoint["hebblightning"])
     if command == "fit":
         stage.outline({})
     else:
-        stage.data = stage.cli.datamodule._serving(checkpoint["hyper_parameters"]["filters"] is None)
+        stage.data = stage.cli.datamodule._serving(
+            checkpoint["hyper_parameters"]["filters"] is None
+        )
     stage.execute()
     if stage.trainer.is_global_zero:
         show(stage.summary())

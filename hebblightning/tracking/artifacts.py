@@ -16,7 +16,9 @@ def _artifact(path: Path) -> Any:
     """Named by content, so that the run that made a bank and those that use it meet in one."""
     import wandb
 
-    artifact = wandb.Artifact(f"filters-{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}", "filters")
+    artifact = wandb.Artifact(
+        f"filters-{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}", "filters"
+    )
     artifact.add_file(str(path), FILE, skip_cache=True, policy="immutable")
     return artifact
 
@@ -48,5 +50,7 @@ def fetch(reference: str) -> str:
         key = hashlib.sha256(artifact.digest.encode()).hexdigest()[:32]
         path = artifact.get_entry(FILE).download(str(files.cache_folder() / "artifacts" / key))
     except (wandb.Error, ValueError, KeyError) as error:
-        raise InputError(f"{name} cannot be fetched ({error}). Check the name and your login.") from error
+        raise InputError(
+            f"{name} cannot be fetched ({error}). Check the name and your login."
+        ) from error
     return f"{path}{reference.removeprefix(name)}"

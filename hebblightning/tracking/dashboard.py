@@ -37,4 +37,6 @@ def publish(entity: str, project: str) -> str:
     try:
         return str(view.save().url)
     except Exception as error:  # the client passes on whatever its transport raises
-        raise InputError(f"W&B did not save the dashboard ({error}). Check entity and project.") from error
+        raise InputError(
+            f"W&B did not save the dashboard ({error}). Check entity and project."
+        ) from error

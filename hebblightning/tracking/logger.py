@@ -51,7 +51,9 @@ def logged_in() -> bool:
 def resolve_mode(mode: str) -> str:
     """`online`, `offline` or `disabled`. Never online without a login, which would prompt."""
     mode = os.environ.get("WANDB_MODE", "online") if mode == "auto" else mode
-    return mode if mode == "disabled" else "online" if mode == "online" and logged_in() else "offline"
+    return (
+        mode if mode == "disabled" else "online" if mode == "online" and logged_in() else "offline"
+    )
 
 
 def make_logger(settings: WandbSettings, folder: Path, config: dict[str, Any]) -> WandbLogger:

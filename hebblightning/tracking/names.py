@@ -4,7 +4,13 @@ PROJECT = "hebblightning"
 
 PATCHES, EPOCH = "filters/patches", "epoch"
 CURVES = {
-    PATCHES: ["filters/converged", "filters/winning", "filters/top_share", "filters/spread", "filters/rate"],
+    PATCHES: [
+        "filters/converged",
+        "filters/winning",
+        "filters/top_share",
+        "filters/spread",
+        "filters/rate",
+    ],
     EPOCH: ["train/loss", "train/top1_error", "train/rate", "val/top1_error", "val/top5_error"],
 }
 """The metrics that are plotted against each axis."""

@@ -39,5 +39,7 @@ def test_a_rising_line_is_at_45_degrees():
 )
 def test_the_groups(weight, colour, orientation, group):
     found = selectivity(weight)
-    assert (found.colour.item(), found.orientation.item()) == pytest.approx((colour, orientation), abs=0.05)
+    assert (found.colour.item(), found.orientation.item()) == pytest.approx(
+        (colour, orientation), abs=0.05
+    )
     assert GROUPS[found.group] == group

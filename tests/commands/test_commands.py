@@ -5,14 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import helpers
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from torch.testing import assert_close
 
-import helpers
 from hebblightning import Classifier, Encoding, learn_filters
+from hebblightning.analysis.selectivity import GROUPS, selectivity
 from hebblightning.filters import FilterBank
 from hebblightning.recipes.recipe import shipped
 
@@ -25,9 +26,15 @@ def table(path):
 
 
 def test_help_imports_nothing_heavy():
-    done = subprocess.run([sys.executable, "-X", "importtime", *helpers.PROGRAM[1:], "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *helpers.PROGRAM[1:], "--help"],
+        capture_output=True,
+        text=True,
+    )
     assert "classify" in done.stdout
-    assert not {"torch", "numpy", "lightning"} & {line.split()[-1] for line in done.stderr.splitlines()}
+    assert not {"torch", "numpy", "lightning"} & {
+        line.split()[-1] for line in done.stderr.splitlines()
+    }
 
 
 def test_recipes_are_listed_a_line_each(command):
@@ -60,11 +67,23 @@ def elaborate():
     """A checkpoint with whitening, a stack, a CONV block and every option of the readout."""
     options = {"patches": 5000, "num_filters": 6, "whiten": True, "window": 2}
     lower = learn_filters(PIXELS, **options)
-    upper = learn_filters(PIXELS, **options, below=lower, below_encoding=Encoding(power=1, pool_window=3))
+    upper = learn_filters(
+        PIXELS, **options, below=lower, below_encoding=Encoding(power=1, pool_window=3)
+    )
     data, conv = helpers.small_data(side=32), Classifier(num_filters=3, pool_grid=2)
     helpers.trainer().fit(conv, data)
     bank = FilterBank([*lower.blocks, *upper.blocks, *conv.bank().blocks])
-    model = Classifier(bank, threshold=0.1, both_signs=True, pool="avg", pool_grid=2, sqrt=True, readout="whitened", learning_rate=3, mirror_average=True)
+    model = Classifier(
+        bank,
+        threshold=0.1,
+        both_signs=True,
+        pool="avg",
+        pool_grid=2,
+        sqrt=True,
+        readout="whitened",
+        learning_rate=3,
+        mirror_average=True,
+    )
     (trainer := helpers.trainer()).fit(model, data)
     trainer.save_checkpoint("elaborate.ckpt")
     return "elaborate.ckpt"
@@ -76,11 +95,19 @@ def test_exports_give_the_checkpoints_probabilities(finished, command, kind, req
     runtime.disable_telemetry_events()
     checkpoint = finished / "classifier.ckpt" if kind == "paper" else request.getfixturevalue(kind)
     command("export", checkpoint, "--onnx=net.onnx", "--program=net.pt2")
-    model, session = Classifier.load_from_checkpoint(checkpoint), runtime.InferenceSession("net.onnx")
+    model, session = (
+        Classifier.load_from_checkpoint(checkpoint),
+        runtime.InferenceSession("net.onnx"),
+    )
     program = torch.export.load("net.pt2").module()
     for images in (torch.cat([IMAGES, 0 * IMAGES[:1]]).contiguous(), IMAGES[:1].contiguous()):
         expected = model(images).softmax(1)
-        assert_close(torch.tensor(session.run(None, {"images": images.numpy()})[0]), expected, atol=1e-3, rtol=0)
+        assert_close(
+            torch.tensor(session.run(None, {"images": images.numpy()})[0]),
+            expected,
+            atol=1e-3,
+            rtol=0,
+        )
         assert_close(program(images), expected, atol=1e-3, rtol=0)
     assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == model.classes
 
@@ -102,7 +129,7 @@ def test_inspect(finished, command):
     command("inspect", "filters.safetensors", "--csv=t.csv")
     groups = [row[-1] for row in table("t.csv")[1:]]
     assert len(groups) == 24
-    assert groups.count("oriented") > 12  # the pictures are gratings
+    assert groups == [GROUPS[group] for group in selectivity(helpers.filters(finished)).group]
 
 
 def test_the_report_is_self_contained_and_keeps_text_as_text(finished, command, refusal):

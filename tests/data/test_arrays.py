@@ -4,12 +4,12 @@ import io
 import json
 from pathlib import Path
 
+import helpers
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
-import helpers
 from hebblightning import limits
 from hebblightning.data import ArrayDataModule, FolderDataModule
 from hebblightning.errors import InputError
@@ -25,7 +25,14 @@ def check(found, pixels=PIXELS):
 @pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 3, 1, 2)])
 @pytest.mark.parametrize(
     "values",
-    [PIXELS, PIXELS.astype(np.int64), PIXELS / 255, (PIXELS / 255).astype(np.float16), PIXELS * 1.0, PIXELS * np.uint16(257)],
+    [
+        PIXELS,
+        PIXELS.astype(np.int64),
+        PIXELS / 255,
+        (PIXELS / 255).astype(np.float16),
+        PIXELS * 1.0,
+        PIXELS * np.uint16(257),
+    ],
     ids=["uint8", "int64", "float64", "float16", "floats to 255", "uint16"],
 )
 def test_either_axis_order_and_range(values, axes):
@@ -45,7 +52,13 @@ def test_npy_files_with_labels_beside_them_or_named(tmp_path):
 
 
 def test_splits_by_name():
-    np.savez("set.npz", x_train=PIXELS[:9], y_train=LABELS[:9, None], test_images=PIXELS[9:], test_labels=LABELS[9:])
+    np.savez(
+        "set.npz",
+        x_train=PIXELS[:9],
+        y_train=LABELS[:9, None],
+        test_images=PIXELS[9:],
+        test_labels=LABELS[9:],
+    )
     found = FolderDataModule("set.npz")._read()
     check(found)
     assert found.splits["test"].tolist() == [9, 10, 11]
@@ -95,9 +108,16 @@ def test_hugging_face_parquet(tmp_path, column):
         Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG")
         return {"bytes": buffer.getvalue(), "path": None}
 
-    metadata = {"huggingface": json.dumps({"info": {"features": {"label": {"names": ["z", "y", "x"]}}}})}
-    for name, rows in (("train-00000-of-00001", slice(9)), ("validation-00000-of-00001", slice(9, 12))):
-        table = pyarrow.table({column: list(map(cell, PIXELS[rows])), "label": LABELS[rows]}, metadata=metadata)
+    metadata = {
+        "huggingface": json.dumps({"info": {"features": {"label": {"names": ["z", "y", "x"]}}}})
+    }
+    for name, rows in (
+        ("train-00000-of-00001", slice(9)),
+        ("validation-00000-of-00001", slice(9, 12)),
+    ):
+        table = pyarrow.table(
+            {column: list(map(cell, PIXELS[rows])), "label": LABELS[rows]}, metadata=metadata
+        )
         parquet.write_table(table, f"{name}.parquet")
     found = FolderDataModule(tmp_path)._read()
     check(found)

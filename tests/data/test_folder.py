@@ -1,10 +1,10 @@
 import unicodedata
 
+import helpers
 import numpy as np
 import pytest
 import torch
 
-import helpers
 from hebblightning.data import FolderDataModule
 from hebblightning.errors import InputError
 
@@ -31,15 +31,30 @@ def labels(root, **options):
 
 
 def test_class_folders_get_a_seeded_stratified_split(tmp_path):
-    make(tmp_path, *[f"cat/{i}.png" for i in range(20)], *[f"dog/{i}.png" for i in range(5)], "eel/0.png")
+    make(
+        tmp_path,
+        *[f"cat/{i}.png" for i in range(20)],
+        *[f"dog/{i}.png" for i in range(5)],
+        "eel/0.png",
+    )
     found = read(tmp_path)
-    assert sorted(label for split, label in found.values() if split == "test") == ["cat"] * 4 + ["dog"]
+    assert sorted(label for split, label in found.values() if split == "test") == ["cat"] * 4 + [
+        "dog"
+    ]
     assert found == read(tmp_path) != read(tmp_path, split_seed=1)
     assert FolderDataModule(tmp_path)._split("val").labels(torch.arange(3)).tolist() == [0, 0, 1]
 
 
 def test_split_folders_with_a_class_missing_from_one(tmp_path):
-    make(tmp_path, "Train/a/0.png", "Train/b/0.png", "Train/c/0.png", "valid/c/0.png", "test/b/0.png", "test/d/0.png")
+    make(
+        tmp_path,
+        "Train/a/0.png",
+        "Train/b/0.png",
+        "Train/c/0.png",
+        "valid/c/0.png",
+        "test/b/0.png",
+        "test/d/0.png",
+    )
     splits = ["train", "train", "train", "val", "test", "test"]
     assert read(tmp_path) == dict(enumerate(zip(splits, "abccbd", strict=True)))
 
@@ -50,7 +65,13 @@ def test_a_class_may_be_called_train(tmp_path):
 
 
 def test_tiny_imagenets_layout(tmp_path):
-    make(tmp_path, "train/n1/images/a.JPEG", "train/n2/images/b.JPEG", "val/images/v.JPEG", "test/images/t.JPEG")
+    make(
+        tmp_path,
+        "train/n1/images/a.JPEG",
+        "train/n2/images/b.JPEG",
+        "val/images/v.JPEG",
+        "test/images/t.JPEG",
+    )
     (tmp_path / "train/n1/n1_boxes.txt").write_text("a.JPEG\t0\t1\t2\t3\n")
     (tmp_path / "val/val_annotations.txt").write_text("v.JPEG\tn2\t0\t1\t2\t3\n")
     (tmp_path / "words.txt").write_text("n1\tcat, true cat\n")
@@ -65,7 +86,14 @@ def test_no_labels(tmp_path):
 def test_names_in_any_script_and_hidden_litter(tmp_path):
     decomposed = unicodedata.normalize("NFD", "café")
     make(tmp_path, "猫 and кот/my photo 1.PNG", f"{decomposed}/é.png", "2/a.png", "10/a.png")
-    for litter in (".ipynb_checkpoints/x.png", "__MACOSX/2/._a.png", "2/._a.png", "2/Thumbs.db", ".DS_Store", "2/desktop.ini"):
+    for litter in (
+        ".ipynb_checkpoints/x.png",
+        "__MACOSX/2/._a.png",
+        "2/._a.png",
+        "2/Thumbs.db",
+        ".DS_Store",
+        "2/desktop.ini",
+    ):
         (tmp_path / litter).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / litter).write_bytes(b"\0")
     (tmp_path / "2/loop").symlink_to(tmp_path)
@@ -102,9 +130,18 @@ def flat(tmp_path):
 @pytest.mark.parametrize(
     "content",
     [
-        *(TABLE.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")),
-        *(TABLE.replace(old, new).encode() for old, new in [("\n", "\r\n"), ("\n", "\r"), (",", ";"), (",", "\t")]),
-        *(TABLE.replace(old, new).encode() for old, new in [(",", " , "), ("\n", "\n\n,\n"), (".png", ""), (".png", ".PNG")]),
+        *(
+            TABLE.encode(code)
+            for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        ),
+        *(
+            TABLE.replace(old, new).encode()
+            for old, new in [("\n", "\r\n"), ("\n", "\r"), (",", ";"), (",", "\t")]
+        ),
+        *(
+            TABLE.replace(old, new).encode()
+            for old, new in [(",", " , "), ("\n", "\n\n,\n"), (".png", ""), (".png", ".PNG")]
+        ),
         f"My labels, 2024\n\n{TABLE}".encode(),
         f"My labels,\n{TABLE}".encode(),
         f"sep=;\n{TABLE.replace(',', ';')}".encode(),
@@ -130,10 +167,16 @@ def test_another_code_page_is_pointed_out_and_can_be_named(flat, caplog):
 
 
 def test_a_split_column_and_a_chosen_label_column(flat):
-    (flat / "t.csv").write_text("file,kind,age,split\na.png,x,1,train\nb é.png,y,2,Train\n007.png,x,3,test\n", "utf-8")
+    (flat / "t.csv").write_text(
+        "file,kind,age,split\na.png,x,1,train\nb é.png,y,2,Train\n007.png,x,3,test\n", "utf-8"
+    )
     with pytest.raises(InputError, match="label_column"):
         read(flat)
-    assert read(flat, label_column="kind") == {0: ("train", "x"), 1: ("train", "y"), 2: ("test", "x")}
+    assert read(flat, label_column="kind") == {
+        0: ("train", "x"),
+        1: ("train", "y"),
+        2: ("test", "x"),
+    }
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,9 @@ from hebblightning.kernels.specs import channels_last
 CPU = torch.device("cpu")
 
 
-@given(count=st.integers(1, 9), height=st.integers(3, 9), width=st.integers(3, 9), mirror=st.booleans())
+@given(
+    count=st.integers(1, 9), height=st.integers(3, 9), width=st.integers(3, 9), mirror=st.booleans()
+)
 def test_each_epoch_holds_every_patch_once(count, height, width, mirror):
     pixels = torch.arange((count + 1) * height * width * 2.0).view(-1, height, width, 2)
     stream = PatchStream(pixels, torch.arange(1, count + 1), mirror, 3, seed=count)
@@ -39,13 +41,17 @@ def test_two_billion_patches_need_no_memory():
     count, backend = 2_562_334 // 2, select(CPU)
     shape, rows = (count, 2, 32, 32, 3, 4), torch.arange(count)
     places = backend.locate(2 * count * 841 - 1000, 1000, 2**32 - 1, rows, shape)
-    assert torch.equal(places, Backend().locate(2 * count * 841 - 1000, 1000, 2**32 - 1, rows, shape))
+    assert torch.equal(
+        places, Backend().locate(2 * count * 841 - 1000, 1000, 2**32 - 1, rows, shape)
+    )
     assert len(places.unique()) == 1000
     assert 2**31 < places.max() // 2 < count * 3072
 
 
 def test_patches_sent_to_another_device_are_the_same():
-    stream = PatchStream(torch.randint(256, (4, 8, 8, 3), dtype=torch.uint8), torch.arange(4), True, 3, 0)
+    stream = PatchStream(
+        torch.randint(256, (4, 8, 8, 3), dtype=torch.uint8), torch.arange(4), True, 3, 0
+    )
     here, sent = (stream.take(5, 50, Backend(), device) for device in (CPU, torch.device("cpu", 0)))
     assert len(sent.pixels) == 45 * 27
     assert torch.equal(gather(here), gather(sent))

@@ -1,10 +1,10 @@
 """Picture files as people have them give the pixels of clean ones."""
 
+import helpers
 import numpy as np
 import pytest
 from PIL import Image
 
-import helpers
 from hebblightning import limits
 from hebblightning.data import FolderDataModule
 from hebblightning.data.readers import pictures
@@ -48,7 +48,11 @@ def test_transparency_is_white(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("a.png", GREY * np.uint16(257)), ("a.tif", GREY * np.uint16(257)), ("a.tif", GREY / np.float32(255))],
+    [
+        ("a.png", GREY * np.uint16(257)),
+        ("a.tif", GREY * np.uint16(257)),
+        ("a.tif", GREY / np.float32(255)),
+    ],
 )
 def test_sixteen_bits_and_floats(tmp_path, name, values):
     helpers.save(tmp_path / name, values)

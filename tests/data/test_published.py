@@ -12,11 +12,11 @@ import threading
 import zipfile
 from pathlib import Path
 
+import helpers
 import numpy as np
 import pytest
 import torch
 
-import helpers
 from hebblightning import limits
 from hebblightning.data import CIFAR10DataModule, ImageNet32DataModule
 from hebblightning.data.readers import cifar10, imagenet32
@@ -28,7 +28,12 @@ from hebblightning.errors import InputError
 def test_every_cifar_layout_gives_the_pixels(tmp_path, binary, form):
     parent = helpers.write_cifar(tmp_path / "data", binary)
     archive = Path(shutil.make_archive(tmp_path / "packed/cifar-10-x", "gztar", parent))
-    paths = {"parent": parent, "folder": next(parent.iterdir()), "archive": archive, "archive's folder": archive.parent}
+    paths = {
+        "parent": parent,
+        "folder": next(parent.iterdir()),
+        "archive": archive,
+        "archive's folder": archive.parent,
+    }
     found, (pixels, labels) = cifar10.read(paths[form], False), helpers.gratings(241)
     assert np.array_equal(found.pixels, pixels)
     assert np.array_equal(found.labels, labels)
@@ -46,8 +51,12 @@ def test_the_split_is_seeded_and_the_refit_uses_all(cifar):
 
 
 def test_other_modules_get_ordinary_batches_and_the_papers_shadow(cifar):
-    (clean, labels), (shadowed, _) = (next(iter(x)) for x in CIFAR10DataModule(cifar).test_dataloader())
-    assert torch.equal(clean, torch.tensor(helpers.gratings(241)[0][200:]).permute(0, 3, 1, 2) / 255)
+    (clean, labels), (shadowed, _) = (
+        next(iter(x)) for x in CIFAR10DataModule(cifar).test_dataloader()
+    )
+    assert torch.equal(
+        clean, torch.tensor(helpers.gratings(241)[0][200:]).permute(0, 3, 1, 2) / 255
+    )
     assert labels[:3].tolist() == [0, 1, 2]
     assert torch.equal(shadowed, torch.cat([clean[..., :25] * 0.3, clean[..., 25:]], 3))
 
@@ -90,7 +99,11 @@ def test_a_bad_batch_is_named(tmp_path, content, message):
 @pytest.mark.parametrize("packed", [False, True])
 def test_cut_binary_files_and_archives_are_refused(tmp_path, packed):
     folder = helpers.write_cifar(tmp_path / "data", binary=True)
-    path = Path(shutil.make_archive("cifar-10-binary", "gztar", folder)) if packed else next(folder.rglob("*.bin"))
+    path = (
+        Path(shutil.make_archive("cifar-10-binary", "gztar", folder))
+        if packed
+        else next(folder.rglob("*.bin"))
+    )
     path.write_bytes(path.read_bytes()[:-5000])
     with pytest.raises(InputError, match="cut short"):
         cifar10.read(path if packed else folder, False)
@@ -172,7 +185,9 @@ def test_a_store_is_made_once_and_again_when_its_source_changes(tmp_path):
 
 
 def test_imagenet_labels_start_at_1_and_no_file_may_be_missing(tmp_path):
-    (helpers.write_imagenet(tmp_path) / "val_data").write_bytes(pickle.dumps({"data": GOOD, "labels": [0, 1]}))
+    (helpers.write_imagenet(tmp_path) / "val_data").write_bytes(
+        pickle.dumps({"data": GOOD, "labels": [0, 1]})
+    )
     with pytest.raises(InputError, match="not 1 to 1000"):
         imagenet32.read(tmp_path)
     (tmp_path / "train_data_batch_1").unlink()

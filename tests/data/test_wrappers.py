@@ -1,8 +1,8 @@
+import helpers
 import numpy as np
 import pytest
 import torch
 
-import helpers
 from hebblightning import Classifier, FilterLearner
 from hebblightning.data import ShadowDataModule, TransferDataModule
 from hebblightning.data.readers import photos

@@ -1,10 +1,10 @@
+import helpers
 import pytest
 import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-import helpers
 from hebblightning import Encoding
 from hebblightning.functional import unit
 from hebblightning.kernels import select
@@ -18,7 +18,13 @@ POOLING = {
     "pool_stride": st.integers(1, 4),
     "pool_padding": st.booleans(),
 }
-SIZES = st.tuples(st.integers(1, 150), st.integers(1, 4), st.integers(1, 6), st.integers(6, 21), st.integers(6, 21))
+SIZES = st.tuples(
+    st.integers(1, 150),
+    st.integers(1, 4),
+    st.integers(1, 6),
+    st.integers(6, 21),
+    st.integers(6, 21),
+)
 
 
 def case(sizes, encoding):
@@ -49,24 +55,41 @@ def case(sizes, encoding):
 def test_features_are_the_literal_form(kernels, sizes, whiten, encoding):
     assume(encoding.normalize or encoding.power < 7)
     images, weight = case(sizes, encoding)
-    filters, size = Filters(weight, None if encoding.normalize else torch.randn(len(weight))), weight[0].numel()
+    filters, size = (
+        Filters(weight, None if encoding.normalize else torch.randn(len(weight))),
+        weight[0].numel(),
+    )
     if whiten and size > 1:
-        filters = filters._replace(whitening=fit_whitening(torch.rand(999, size), 0.1, size - 1), floor=0.3)
-    found, expected = select(CPU, kernels).encode(images, filters, encoding), helpers.literal_encode(images, filters, encoding)
+        filters = filters._replace(
+            whitening=fit_whitening(torch.rand(999, size), 0.1, size - 1), floor=0.3
+        )
+    found, expected = (
+        select(CPU, kernels).encode(images, filters, encoding),
+        helpers.literal_encode(images, filters, encoding),
+    )
     exponent, tolerance = 1 + encoding.sqrt, 4e-3 if kernels == "int16" else 1e-4
     assert_close(found**exponent, expected**exponent, rtol=tolerance, atol=tolerance / 4)
     assert not (encoding.normalize and found[0].any())
 
 
 @pytest.mark.parametrize("kernels", ["torch", "float32", "int16"])
-@given(sizes=SIZES, encoding=st.builds(Encoding, normalize=st.just(False), power=st.just(1), **POOLING))
+@given(
+    sizes=SIZES, encoding=st.builds(Encoding, normalize=st.just(False), power=st.just(1), **POOLING)
+)
 def test_the_baselines_gradients_are_autograds(kernels, sizes, encoding):
     images, weight = case(sizes, encoding)
-    filters = Filters((weight - 0.1).requires_grad_(), (torch.randn(len(weight)) / 4).requires_grad_())
-    found, expected = select(CPU, kernels).encode(images, filters, encoding), helpers.literal_encode(images, filters, encoding)
+    filters = Filters(
+        (weight - 0.1).requires_grad_(), (torch.randn(len(weight)) / 4).requires_grad_()
+    )
+    found, expected = (
+        select(CPU, kernels).encode(images, filters, encoding),
+        helpers.literal_encode(images, filters, encoding),
+    )
     assert_close(found, expected, rtol=1e-3, atol=1e-3)
     grad = torch.randn_like(expected)
-    for ours, autograds in zip(*(torch.autograd.grad(x, filters[:2], grad) for x in (found, expected)), strict=True):
+    for ours, autograds in zip(
+        *(torch.autograd.grad(x, filters[:2], grad) for x in (found, expected)), strict=True
+    ):
         wrong = ~torch.isclose(ours, autograds, rtol=1e-3, atol=1e-3).reshape(len(ours), -1).all(1)
         # where two patches tie within rounding, either may get the gradient
         assert wrong.sum() <= (0.15 * len(ours) + 1 if kernels == "int16" else 1) * (len(ours) > 4)
@@ -81,9 +104,13 @@ def test_the_baselines_gradients_are_autograds(kernels, sizes, encoding):
 def test_the_linear_pass_is_a_matrix_product(classes, width, count, cached):
     torch.manual_seed(count)
     weight, grad = torch.randn(classes, width, requires_grad=True), torch.randn(count, classes)
-    values = torch.randn(30, width).half() if cached else torch.randn(count, width, requires_grad=True)
+    values = (
+        torch.randn(30, width).half() if cached else torch.randn(count, width, requires_grad=True)
+    )
     rows, inputs = (torch.randint(30, (count,)), [weight]) if cached else (None, [weight, values])
     found = select(CPU).linear(values, rows, weight)
     expected = (values[rows].float() if cached else values) @ weight.T
     assert_close(found, expected, rtol=1e-4, atol=1e-3)
-    assert_close(*(torch.autograd.grad(x, inputs, grad) for x in (found, expected)), rtol=1e-4, atol=1e-4)
+    assert_close(
+        *(torch.autograd.grad(x, inputs, grad) for x in (found, expected)), rtol=1e-4, atol=1e-4
+    )

@@ -1,10 +1,10 @@
+import helpers
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-import helpers
 from hebblightning.functional import hebbian_update, rank_activity, scale_update
 from hebblightning.kernels import select
 from hebblightning.kernels.plain import read
@@ -31,7 +31,9 @@ def same_threads_afterwards():
     mode=st.sampled_from(["unit", "raw", "white"]),
     ties=st.booleans(),
 )
-def test_sums_are_the_plain_form(kernels, filters, window, channels, count, rank, threads, mode, ties):
+def test_sums_are_the_plain_form(
+    kernels, filters, window, channels, count, rank, threads, mode, ties
+):
     torch.manual_seed(count)
     torch.set_num_threads(threads)
     patches, size = helpers.random_patches(count, window, channels), channels * window**2
@@ -42,8 +44,12 @@ def test_sums_are_the_plain_form(kernels, filters, window, channels, count, rank
     if ties and kernels != "torch":  # a BLAS may round equal rows differently
         weight[filters // 2 :] = weight[: filters - filters // 2].clone()
     patches = patches._replace(normalize=mode != "raw")
-    patches, expected = helpers.literal_sums(weight, patches, 0.3, rank, 2e-4 if kernels == "int16" else 1e-5)
-    assert_close(list(select(CPU, kernels).sums(weight, patches, 0.3, rank)), expected, rtol=1e-4, atol=1e-4)
+    patches, expected = helpers.literal_sums(
+        weight, patches, 0.3, rank, 2e-4 if kernels == "int16" else 1e-5
+    )
+    assert_close(
+        list(select(CPU, kernels).sums(weight, patches, 0.3, rank)), expected, rtol=1e-4, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("kernels", ["torch", "float32", "int16"])
@@ -62,7 +68,9 @@ def test_patches_of_a_lower_layer_are_read_as_float16():
 
 
 @pytest.mark.parametrize("kernels", ["float32", "int16"])
-@pytest.mark.parametrize(("scaling", "rate"), [("sum", 1e-3), ("max_abs", 0.1), ("per_filter", 0.1)])
+@pytest.mark.parametrize(
+    ("scaling", "rate"), [("sum", 1e-3), ("max_abs", 0.1), ("per_filter", 0.1)]
+)
 def test_fused_steps_are_the_plain_steps_on_any_number_of_threads(kernels, scaling, rate):
     patches, start = helpers.random_patches(330, 3, 3, black=False), torch.randn(13, 27)
     rates, expected = [rate, rate / 2, rate / 3, rate / 4, rate / 5], start.clone()
@@ -73,6 +81,8 @@ def test_fused_steps_are_the_plain_steps_on_any_number_of_threads(kernels, scali
     for threads in (1, 2, 3):
         torch.set_num_threads(threads)
         found.append(start.clone())
-        assert select(CPU, kernels).learn(found[-1], patches, 70, rates, scaling, 0.2, 2).sum() == 330
+        assert (
+            select(CPU, kernels).learn(found[-1], patches, 70, rates, scaling, 0.2, 2).sum() == 330
+        )
         assert torch.equal(found[-1], found[0])
     assert_close(found[0], expected, rtol=1e-4, atol=1e-4)

@@ -4,10 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import helpers
 import pytest
 import torch
 
-import helpers
 from hebblightning import Encoding
 from hebblightning.kernels import select
 from hebblightning.kernels.order import shuffled_place
@@ -34,7 +34,12 @@ torch.testing.assert_close(backend.linear(values, None, weight), values.float() 
 )
 def test_the_kernels_do_not_need_avx512(cpu, features, name):
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
-    done = subprocess.run([sys.executable, "-c", CHECK.format(name=name)], env=os.environ | target, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", CHECK.format(name=name)],
+        env=os.environ | target,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0, done.stderr
 
 
@@ -51,6 +56,11 @@ def test_the_torch_path_never_reads_a_value_on_the_host():
     patches = type(patches)(*(part.to("meta") for part in patches[:3]))
     weight, images = torch.empty(5, 12, device="meta"), torch.empty(2, 3, 8, 8, device="meta")
     assert backend.sums(weight, patches, 0.2, 3).drive.shape == (5, 12)
-    assert backend.encode(images, Filters(weight.view(5, 3, 2, 2)), Encoding()).shape == (2, 5, 4, 4)
+    assert backend.encode(images, Filters(weight.view(5, 3, 2, 2)), Encoding()).shape == (
+        2,
+        5,
+        4,
+        4,
+    )
     indices = torch.arange(9, device="meta")
     assert shuffled_place(indices, 1, indices, (9, 2, 8, 8, 3, 2)).shape == (9,)

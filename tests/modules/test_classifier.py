@@ -1,12 +1,12 @@
 import os
 from pathlib import Path
 
+import helpers
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.testing import assert_close
 
-import helpers
 from hebblightning import Classifier, FilterBank, learn_filters
 from hebblightning.data import ArrayDataModule, cache
 from hebblightning.errors import InputError
@@ -48,7 +48,9 @@ def test_memory_disk_and_recomputing_give_the_same_weights(bank):
 
 def test_features_are_reused_only_when_they_are_the_same(bank, monkeypatch):
     made, build = [], cache.FeatureCache
-    monkeypatch.setattr(cache, "FeatureCache", lambda *arguments: made.append(1) or build(*arguments))
+    monkeypatch.setattr(
+        cache, "FeatureCache", lambda *arguments: made.append(1) or build(*arguments)
+    )
     pixels, labels = helpers.gratings(120, 4, 14)
     changed = pixels.copy()
     changed[:, 0, 0, 0] ^= 1
@@ -67,7 +69,9 @@ def test_features_are_reused_only_when_they_are_the_same(bank, monkeypatch):
 @pytest.mark.parametrize("frozen", [True, False])
 def test_the_fused_and_torch_paths_train_the_same(bank, frozen):
     options = {"num_filters": 6, "learning_rate": 1e-3, "trainer": {"max_epochs": 1}}
-    fused, plain = (fit(bank if frozen else None, kernels=k, **options) for k in ("float32", "torch"))
+    fused, plain = (
+        fit(bank if frozen else None, kernels=k, **options) for k in ("float32", "torch")
+    )
     images = torch.rand(5, 3, 14, 14)
     assert_close(fused(images), plain(images), atol=1e-3, rtol=0)
 
@@ -85,7 +89,10 @@ def test_mirror_averaging_makes_the_prediction_symmetric(bank):
 
 
 def test_mixed_precision_leaves_the_features_alone(bank):
-    network, images = fit(bank, trainer={"precision": "bf16-mixed"}).network, torch.rand(2, 3, 14, 14)
+    network, images = (
+        fit(bank, trainer={"precision": "bf16-mixed"}).network,
+        torch.rand(2, 3, 14, 14),
+    )
     with torch.autocast("cpu", torch.bfloat16):
         mixed = network.features(images)
     assert torch.equal(mixed, network.features(images))
@@ -96,7 +103,9 @@ def test_mixed_precision_leaves_the_features_alone(bank):
 @pytest.mark.parametrize("frozen", [True, False])
 def test_resuming_inside_an_epoch_is_exact(bank, frozen):
     def train(path=None):
-        model = Classifier(bank if frozen else None, num_filters=4, pool_grid=2, **(WHITENED if frozen else {}))
+        model = Classifier(
+            bank if frozen else None, num_filters=4, pool_grid=2, **(WHITENED if frozen else {})
+        )
         saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=11, save_top_k=-1)
         trainer = helpers.trainer(max_epochs=2, callbacks=[saver], enable_checkpointing=True)
         trainer.fit(model, helpers.small_data(), ckpt_path=path)
@@ -108,10 +117,13 @@ def test_resuming_inside_an_epoch_is_exact(bank, frozen):
 
 
 @pytest.mark.parametrize(
-    ("schedule", "epochs", "ends"), [("steps", 70, [15, 30, 45, 60]), ("steps-imagenet", 48, [15, 25, 35, 45])]
+    ("schedule", "epochs", "ends"),
+    [("steps", 70, [15, 30, 45, 60]), ("steps-imagenet", 48, [15, 25, 35, 45])],
 )
 def test_the_papers_schedules(schedule, epochs, ends):
-    around = [[rate_factor(schedule, end * 167 + step, epochs * 167) for step in (-1, 0)] for end in ends]
+    around = [
+        [rate_factor(schedule, end * 167 + step, epochs * 167) for step in (-1, 0)] for end in ends
+    ]
     assert around == [[1, 0.8], [0.8, 0.5], [0.5, 0.2], [0.2, 0.1]]
 
 
@@ -121,7 +133,9 @@ def test_error_rates():
     found, missed = rates.finish(), logits.topk(5).indices != labels[:, None]
     assert found["top1_error"] == missed[:, 0].sum() / 2
     assert found["top5_error"] == missed.all(1).sum() / 2
-    assert found["class_errors"][0] == pytest.approx(100 * missed[labels == 0, 0].float().mean().item())
+    assert found["class_errors"][0] == pytest.approx(
+        100 * missed[labels == 0, 0].float().mean().item()
+    )
     assert found["class_errors"][8] is None
 
 

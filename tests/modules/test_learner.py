@@ -1,11 +1,12 @@
+import helpers
 import pytest
 import torch
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
-import helpers
 from hebblightning import Encoding, FilterBank, FilterLearner, learn_filters
+from hebblightning.data import ArrayDataModule
 from hebblightning.errors import InputError
 from hebblightning.filters import Block
 from hebblightning.functional import unit
@@ -16,7 +17,9 @@ IMAGES = helpers.gratings(40, side=12)[0]
 
 
 def learn(images=IMAGES, **options):
-    return learn_filters(images, **{"patches": 40_000, "minibatch": 200, "num_filters": 12, **options})
+    return learn_filters(
+        images, **{"patches": 40_000, "minibatch": 200, "num_filters": 12, **options}
+    )
 
 
 @pytest.fixture
@@ -32,7 +35,9 @@ def test_the_seed_alone_decides_the_filters():
 
 @pytest.mark.parametrize("whiten", [False, True])
 def test_the_fused_and_torch_paths_learn_the_same(whiten):
-    banks = [learn(patches=3000, kernels=kernels, whiten=whiten) for kernels in ("float32", "torch")]
+    banks = [
+        learn(patches=3000, kernels=kernels, whiten=whiten) for kernels in ("float32", "torch")
+    ]
     assert_close(banks[0].blocks[0].weight, banks[1].blocks[0].weight, atol=1e-4, rtol=0)
 
 
@@ -40,7 +45,7 @@ def test_the_fused_and_torch_paths_learn_the_same(whiten):
 def test_a_filter_comes_to_match_the_patch_that_it_wins(whiten):
     """This holds the order of channels, rows and columns together, from pixels to the file."""
     images = torch.rand(3, 3, 4, 4)
-    block = learn(images, rule=KrotovHopfield(0), whiten=whiten, floor=0.0).blocks[0]
+    block = learn(images, rule=KrotovHopfield(0), whiten=whiten, floor=0.0, axes="nchw").blocks[0]
     cosines = helpers.literal_encode(images, block.filters, Encoding(power=1, pool_window=1))
     assert cosines.amax(1).min() > (0.95 if whiten else 0.85)
     assert cosines.max() > 0.999
@@ -56,7 +61,9 @@ def test_blocks_have_their_own_settings_and_epochs_count_every_patch():
 
 
 def test_unconverged_filters_are_counted_and_renormalised_or_pruned(caplog):
-    kept, pruned = (learn(num_filters=200, unconverged=u).blocks[0] for u in ("renormalize", "prune"))
+    kept, pruned = (
+        learn(num_filters=200, unconverged=u).blocks[0] for u in ("renormalize", "prune")
+    )
     assert 0 < len(pruned.weight) == kept.settings["converged"] < len(kept.weight) == 200
     assert_close(kept.weight.flatten(1).norm(dim=1), torch.ones(200))
     assert f"{200 - len(pruned.weight)} of 200 filters did not converge" in caplog.text
@@ -70,7 +77,11 @@ def test_collapse_stops_the_run():
 def test_a_plain_background_is_no_collapse():
     images = IMAGES.copy()
     images[:30] = 255
-    assert learn(images, rule=KrotovHopfield(0.05), patches=200_000).blocks[0].settings["converged"] > 6
+    model = FilterLearner(num_filters=12, rule=KrotovHopfield(0.05), patches=400_000, minibatch=200)
+    helpers.trainer().fit(model, ArrayDataModule(images))
+    (vitals,) = model._vitals()
+    assert vitals.top_share > 0.7
+    assert not vitals.collapsed
 
 
 @pytest.mark.parametrize("kernels", ["auto", "torch"])
@@ -89,8 +100,17 @@ def test_the_controls_learn_nothing():
 
 
 def test_a_stack_learns_on_the_pooled_output_of_a_frozen_block():
-    lower, encoding = learn(window=3, whiten=True), Encoding(power=1, both_signs=True, pool_window=2)
-    options = {"below": lower, "below_encoding": encoding, "window": 2, "whiten": True, "components": 20}
+    lower, encoding = (
+        learn(window=3, whiten=True),
+        Encoding(power=1, both_signs=True, pool_window=2),
+    )
+    options = {
+        "below": lower,
+        "below_encoding": encoding,
+        "window": 2,
+        "whiten": True,
+        "components": 20,
+    }
     upper, spilled = (learn(**options, memory_gb=memory).blocks[0] for memory in (None, 0))
     assert upper.weight.shape == (12, 24, 2, 2)
     assert upper.settings["converged"] == 12
@@ -101,8 +121,17 @@ def test_a_stack_learns_on_the_pooled_output_of_a_frozen_block():
 def test_lightnings_own_checkpoints_and_rate_monitor_work(tmp_path, short_steps):
     def fit(**options):
         model = FilterLearner(num_filters=8, whiten=True, rule=KrotovHopfield(0.1))
-        callbacks = [ModelCheckpoint("saved", "{step}", every_n_train_steps=1, save_top_k=-1), LearningRateMonitor("step")]
-        trainer = helpers.trainer(max_epochs=2, callbacks=callbacks, enable_checkpointing=True, logger=CSVLogger("logs"), log_every_n_steps=1)
+        callbacks = [
+            ModelCheckpoint("saved", "{step}", every_n_train_steps=1, save_top_k=-1),
+            LearningRateMonitor("step"),
+        ]
+        trainer = helpers.trainer(
+            max_epochs=2,
+            callbacks=callbacks,
+            enable_checkpointing=True,
+            logger=CSVLogger("logs"),
+            log_every_n_steps=1,
+        )
         trainer.fit(model, helpers.small_data(), **options)
         return model.bank().blocks[0].weight, trainer
 
@@ -119,7 +148,10 @@ def test_lightnings_own_checkpoints_and_rate_monitor_work(tmp_path, short_steps)
 
 @pytest.mark.parametrize("kernels", ["auto", "torch"])
 def test_mixed_precision_leaves_the_ranking_alone(kernels):
-    models = {precision: FilterLearner(num_filters=8, kernels=kernels) for precision in ("32-true", "bf16-mixed")}
+    models = {
+        precision: FilterLearner(num_filters=8, kernels=kernels)
+        for precision in ("32-true", "bf16-mixed")
+    }
     for precision, model in models.items():
         helpers.trainer(precision=precision).fit(model, helpers.small_data())
     assert torch.equal(*(model.students[0].weight for model in models.values()))
@@ -135,7 +167,10 @@ def test_mixed_precision_leaves_the_ranking_alone(kernels):
         ({"learning_rate": -1}, "above 0"),
         ({"scaling": "perfilter"}, "scaling must be"),
         ({"images": IMAGES * 0}, "black"),
-        ({"below": FilterBank([Block(torch.ones(2, 1, 2, 2))]), "below_encoding": Encoding()}, "channels"),
+        (
+            {"below": FilterBank([Block(torch.ones(2, 1, 2, 2))]), "below_encoding": Encoding()},
+            "channels",
+        ),
     ],
 )
 def test_impossible_settings(options, message):

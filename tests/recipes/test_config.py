@@ -23,7 +23,17 @@ def test_yaml_as_editors_save_it(encoding, newline):
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("1e-4", 1e-4), ("1E6", 10**6), ("2.5e6", 2_500_000), ("1_000", 1000), ("010", 10), ("08", 8), (".5", 0.5), ("1:30", "1:30"), ("2024-01-02", "2024-01-02")],
+    [
+        ("1e-4", 1e-4),
+        ("1E6", 10**6),
+        ("2.5e6", 2_500_000),
+        ("1_000", 1000),
+        ("010", 10),
+        ("08", 8),
+        (".5", 0.5),
+        ("1:30", "1:30"),
+        ("2024-01-02", "2024-01-02"),
+    ],
 )
 def test_numbers_mean_what_they_look_like(text, value):
     found = config.parse(text, "x")
@@ -31,7 +41,10 @@ def test_numbers_mean_what_they_look_like(text, value):
 
 
 def bomb(first, reference):
-    lines = [f"a{i}: {first.format(i)} [{', '.join([reference.format(i - 1)] * 9)}]" for i in range(1, 12)]
+    lines = [
+        f"a{i}: {first.format(i)} [{', '.join([reference.format(i - 1)] * 9)}]"
+        for i in range(1, 12)
+    ]
     return "\n".join([f"a0: {first.format(0)} x", *lines])
 
 
@@ -60,15 +73,33 @@ def test_bad_yaml_is_refused(text, message):
 
 
 def test_settings_reach_into_lists_and_classes():
-    changes = ["filters.model.rule.rank=3", "filters.model.init_args.rule.1.delta=0", "seed=${data.limit}", "data.limit=7"]
+    changes = [
+        "filters.model.rule.rank=3",
+        "filters.model.init_args.rule.1.delta=0",
+        "seed=${data.limit}",
+        "data.limit=7",
+    ]
     stage = Recipe.load("cifar10-blocks").override(changes).stages("out")["filters"]
-    assert [(rule["delta"], rule["rank"]) for rule in stage["model"]["rule"][:2]] == [(0.1, 3), (0, 3)]
+    assert [(rule["delta"], rule["rank"]) for rule in stage["model"]["rule"][:2]] == [
+        (0.1, 3),
+        (0, 3),
+    ]
     assert stage["seed_everything"] == 7
     swapped = Recipe.load("cifar10-single").override(["filters.model.rule.class_path=SoftHebb"])
     assert swapped.content["filters"]["model"]["rule"] == {"class_path": "SoftHebb"}
 
 
-@pytest.mark.parametrize("name", ["trainer/gpu", "trainer/ddp", "trainer/ddp-cpu", "trainer/slurm", "logger/offline", "logger/csv"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "trainer/gpu",
+        "trainer/ddp",
+        "trainer/ddp-cpu",
+        "trainer/slurm",
+        "logger/offline",
+        "logger/csv",
+    ],
+)
 def test_fragments_hold_only_known_settings(name):
     stage = Recipe.load("demo", [name]).stages("out")["classifier"]
     assert stage != Recipe.load("demo").stages("out")["classifier"]

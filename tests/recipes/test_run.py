@@ -4,6 +4,7 @@ import os
 import shutil
 from pathlib import Path
 
+import helpers
 import numpy as np
 import pytest
 import torch
@@ -11,7 +12,6 @@ import yaml
 from filelock import FileLock
 from safetensors.torch import load_file
 
-import helpers
 from hebblightning import Classifier, FilterBank
 from hebblightning.recipes.lightning_cli import StageCLI, read_configs
 from hebblightning.recipes.recipe import Recipe, shipped
@@ -41,7 +41,9 @@ def test_the_same_command_again_changes_nothing(finished, cifar, command):
     assert snapshot(finished) == before
 
 
-@pytest.mark.parametrize(("change", "message"), [("--seed=1", "seed"), ("classifier.model.stride=2", "stride")])
+@pytest.mark.parametrize(
+    ("change", "message"), [("--seed=1", "seed"), ("classifier.model.stride=2", "stride")]
+)
 def test_other_settings_in_a_used_folder_are_refused(finished, cifar, refusal, change, message):
     before = snapshot(finished)
     assert message in refusal(*helpers.small_run(cifar, finished, change))
@@ -102,7 +104,9 @@ def test_fit_repeats_a_stage_alone(finished, command):
 
 def test_interpolation_reaches_across_files(finished):
     Path("more.yaml").write_text("seed_everything: ${model.init_args.num_filters}")
-    made = StageCLI("fit", read_configs(["-c", str(finished / "filters.yaml"), "--config=more.yaml"]))
+    made = StageCLI(
+        "fit", read_configs(["-c", str(finished / "filters.yaml"), "--config=more.yaml"])
+    )
     assert made.settings()["seed_everything"] == 24
 
 
@@ -113,8 +117,12 @@ def test_a_checkpoint_alone_tests_validates_and_predicts(finished, cifar, comman
     assert f"{error:.2f}%" in command("test", *given, "--model.kernels=float32")
     assert "validation" in command("validate", *given)
     command("predict", *given, "--out=p")
-    names = [row["class"] for row in csv.DictReader(Path("p/predictions.csv").read_text().splitlines())]
-    truth = np.array(Classifier.load_from_checkpoint("alone.ckpt").classes)[helpers.gratings(241)[1][200:]]
+    names = [
+        row["class"] for row in csv.DictReader(Path("p/predictions.csv").read_text().splitlines())
+    ]
+    truth = np.array(Classifier.load_from_checkpoint("alone.ckpt").classes)[
+        helpers.gratings(241)[1][200:]
+    ]
     assert 100 * (truth != names).mean() == pytest.approx(error, abs=1e-3)
     assert "made with power=40" in refusal("test", *given, "--model.power=3")
     assert "--ckpt_path" in refusal("test", *given[1:])
@@ -125,7 +133,9 @@ def test_banks_are_reused_and_joined(finished, cifar, command):
     command(*helpers.small_run(cifar, "o ${u} t", "--filters", bank, "--filters", f"{bank}#0"))
     out = Path("o ${u} t")
     assert helpers.results(out)["patches"] == 0
-    assert torch.equal(load_file(out / "filters.safetensors")["blocks.1.weight"], helpers.filters(finished))
+    assert torch.equal(
+        load_file(out / "filters.safetensors")["blocks.1.weight"], helpers.filters(finished)
+    )
 
 
 def test_a_full_disk_spoils_no_earlier_file(finished, cifar, command, refusal, monkeypatch):
@@ -155,19 +165,31 @@ def test_every_shipped_recipe_runs_when_made_small(name, cifar, tmp_path, comman
         model = config["model"]
         if model.get("num_filters"):
             small.append(f"{stage}.model.num_filters=8")
-        small.append(f"{stage}.model.patches=2000" if model.get("patches") else f"{stage}.trainer.max_epochs=1")
+        small.append(
+            f"{stage}.model.patches=2000"
+            if model.get("patches")
+            else f"{stage}.trainer.max_epochs=1"
+        )
     command("run", name, "--data", "data", "--out", "out", *small)
     results, bank = helpers.results(Path("out")), FilterBank.load("out/filters.safetensors")
     assert 0 <= results["test"]["top1_error"] <= 100
     assert all((block.bias is not None) == name.endswith("conv") for block in bank.blocks)
-    assert len(results["data"]["classes"]) == (3 if name.removesuffix("-conv").endswith("imagenet32") else {"demo": 7, "folder": 2}.get(name, 10))
+    assert len(results["data"]["classes"]) == (
+        3
+        if name.removesuffix("-conv").endswith("imagenet32")
+        else {"demo": 7, "folder": 2}.get(name, 10)
+    )
 
 
 def test_the_papers_recipes_hold_the_appendix():
     stages = Recipe.load("paper/cifar10-single").stages("out")
     assert [stage["trainer"]["max_epochs"] for stage in stages.values()] == [500, 70]
     assert [stage["model"]["learning_rate"] for stage in stages.values()] == [1e-4, 1e-4]
-    twins = {name for name in shipped() if name.startswith(("cifar10-single", "cifar10-blocks", "imagenet", "transfer"))}
+    twins = {
+        name
+        for name in shipped()
+        if name.startswith(("cifar10-single", "cifar10-blocks", "imagenet", "transfer"))
+    }
     assert {f"paper/{name}" for name in twins} <= shipped().keys()
 
 
@@ -181,12 +203,22 @@ def test_pictures_without_labels_give_filters_only(tmp_path, command):
 
 
 def test_a_search_chooses_on_validation_and_tests_only_the_refit(cifar, command):
-    options = ["--try", "classifier.model.learning_rate=1e-9,0.02", "--try", "filters.model.window=3,4", "--seeds=2"]
+    options = [
+        "--try",
+        "classifier.model.learning_rate=1e-9,0.02",
+        "--try",
+        "filters.model.window=3,4",
+        "--seeds=2",
+    ]
     printed = command("search", *helpers.small_run(cifar, "out", *options)[1:])
     summary = yaml.safe_load(Path("out/search.json").read_text())
-    assert summary["best"] == min(summary["trials"], key=lambda trial: trial["val_error"])["settings"]
+    assert (
+        summary["best"] == min(summary["trials"], key=lambda trial: trial["val_error"])["settings"]
+    )
     assert (len(summary["trials"]), len(list(Path("out/banks").iterdir()))) == (4, 2)
-    assert not any('"test"' in path.read_text() for path in Path("out/trials").rglob("summary.json"))
+    assert not any(
+        '"test"' in path.read_text() for path in Path("out/trials").rglob("summary.json")
+    )
     finals = [helpers.results(Path(f"out/seed-{seed}")) for seed in (0, 1)]
     assert finals[0]["data"]["training_images"] == 200
     errors = [final["test"]["top1_error"] for final in finals]

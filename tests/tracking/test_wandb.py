@@ -6,12 +6,12 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import Mock
 
+import helpers
 import pytest
 import wandb
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
-import helpers
 from hebblightning import cli
 from hebblightning.errors import InputError
 from hebblightning.recipes.config import SHIPPED
@@ -37,7 +37,9 @@ def read_run(folder):
     found = list(records(path))
 
     def of(kind):
-        return [getattr(record, kind) for record in found if record.WhichOneof("record_type") == kind]
+        return [
+            getattr(record, kind) for record in found if record.WhichOneof("record_type") == kind
+        ]
 
     updates = [item for config in (of("run")[0].config, *of("config")) for item in config.update]
     return SimpleNamespace(
@@ -84,8 +86,16 @@ def test_curves_lie_on_their_axes(runs):
 
 def test_pictures_and_tables(runs):
     assert list(runs[0].media.glob("images/filters/picture*.png"))
-    tables = {p.name.split("_")[0]: json.loads(p.read_text()) for run in runs for p in run.media.rglob("*.table.json")}
-    assert {name: len(table["data"]) for name, table in tables.items()} == {"statistics": 24, "classes": 10, "strengths": 4}
+    tables = {
+        p.name.split("_")[0]: json.loads(p.read_text())
+        for run in runs
+        for p in run.media.rglob("*.table.json")
+    }
+    assert {name: len(table["data"]) for name, table in tables.items()} == {
+        "statistics": 24,
+        "classes": 10,
+        "strengths": 4,
+    }
     assert tables["classes"]["data"][0][0] == "airplane"
 
 

@@ -12,7 +12,15 @@ from typing import IO
 from hebblightning import limits
 from hebblightning.errors import InputError
 
-_JUNK = {"__macosx", "thumbs.db", "desktop.ini", "$recycle.bin", "system volume information", "@eadir", "__pycache__"}
+_JUNK = {
+    "__macosx",
+    "thumbs.db",
+    "desktop.ini",
+    "$recycle.bin",
+    "system volume information",
+    "@eadir",
+    "__pycache__",
+}
 
 
 def is_hidden(name: str) -> bool:
@@ -44,7 +52,9 @@ def reading(path: object) -> Iterator[None]:
 
 def check_zip(archive: zipfile.ZipFile, name: object) -> None:
     entries = archive.infolist()
-    packed = Path(archive.filename or "").stat().st_size if Path(archive.filename or "").is_file() else 0
+    packed = (
+        Path(archive.filename or "").stat().st_size if Path(archive.filename or "").is_file() else 0
+    )
     packed = packed or sum(entry.compress_size for entry in entries)
     limits.require_expansion(name, packed, sum(entry.file_size for entry in entries))
 

@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 
 SUFFIXES = {".npy", ".npz"}
 LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
-_UNREADABLE = "{} is not a plain NumPy array ({}). Save numbers or text with numpy.save, without pickle."
+_UNREADABLE = (
+    "{} is not a plain NumPy array ({}). Save numbers or text with numpy.save, without pickle."
+)
 
 
 def load_npy(path: Path) -> np.ndarray:
@@ -36,7 +38,9 @@ def load_npz(file: Path | IO[bytes], name: object) -> dict[str, np.ndarray]:
     with archives.reading(name), zipfile.ZipFile(file) as archive:
         archives.check_zip(archive, name)
         size = sum(entry.file_size for entry in archive.infolist())
-        limits.require_memory(size, f"Reading {name}", "Save its arrays as .npy files, which are mapped.")
+        limits.require_memory(
+            size, f"Reading {name}", "Save its arrays as .npy files, which are mapped."
+        )
         for member in archive.namelist():
             try:
                 with archive.open(member) as content:
@@ -58,7 +62,8 @@ def _channels_last(images: np.ndarray, axes: str | None, name: object) -> np.nda
     require(
         axes or len(fits) == 1,
         f"{name} has shape {images.shape}, where {'both' if fits else 'neither'} the second "
-        f"{'and' if fits else 'nor'} the last axis could be the channels. Set axes to nchw or nhwc.",
+        f"{'and' if fits else 'nor'} the last axis could be the channels. "
+        "Set axes to nchw or nhwc.",
     )
     return images.transpose(0, 2, 3, 1) if (axes or fits[0]) == "nchw" else images
 
@@ -104,9 +109,14 @@ def _label_names(labels: np.ndarray, count: int, name: object) -> list[str]:
         f"{name} has {count} images but labels of shape {labels.shape}. Give one label an image.",
     )
     if labels.dtype.kind == "f":
-        require((labels % 1 == 0).all(), f"The labels of {name} are not whole numbers. Give classes.")
+        require(
+            (labels % 1 == 0).all(), f"The labels of {name} are not whole numbers. Give classes."
+        )
         labels = labels.astype(np.int64)
-    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in labels.ravel().tolist()]
+    return [
+        v.decode(errors="replace") if isinstance(v, bytes) else str(v)
+        for v in labels.ravel().tolist()
+    ]
 
 
 def from_memory(images: Any, labels: Any, axes: str | None) -> Collection:
@@ -122,25 +132,38 @@ def from_memory(images: Any, labels: Any, axes: str | None) -> Collection:
     return Collection(pixels, *numbered, consecutive({"train": len(pixels)}))
 
 
-def _sort(paths: list[Path], options: Options) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def _sort(
+    paths: list[Path], options: Options
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The images and the labels of each split, told apart by shape and by name."""
     roles: tuple[dict[str, np.ndarray], dict[str, np.ndarray]] = {}, {}
     for path in paths:
         inside = load_npz(path, path) if path.suffix.lower() == ".npz" else {"": load_npy(path)}
         for key, array in inside.items():
             split = split_in(key) or (len(paths) > 1 and split_in(path.stem)) or "train"
-            is_label = path == options.labels or LABEL_WORDS & set(re.split("[^a-z]+", (key or path.stem).lower()))
-            is_label = is_label or (key == "arr_1" and array.ndim < 3)
+            words = set(re.split("[^a-z]+", (key or path.stem).lower()))
+            second = key == "arr_1" and array.ndim < 3  # from savez(file, images, labels)
+            is_label = path == options.labels or bool(LABEL_WORDS & words) or second
             if is_label or array.ndim > 2:
                 role, what = (roles[1], "labels") if is_label else (roles[0], "images")
-                require(split not in role, f"{path} holds a second array of {split} {what}. Keep one.")
+                require(
+                    split not in role, f"{path} holds a second array of {split} {what}. Keep one."
+                )
                 role[split] = array
             else:
-                log.warning(f"Left out {key} {array.shape} of {path}: not images, and not named as labels.")
-    require(roles[0], f"{some(paths)} holds no array of shape (n, H, W), (n, H, W, C) or (n, C, H, W).")
+                log.warning(
+                    f"Left out {key} {array.shape} of {path}: not images, and not named as labels."
+                )
+    require(
+        roles[0], f"{some(paths)} holds no array of shape (n, H, W), (n, H, W, C) or (n, C, H, W)."
+    )
     if roles[1] and (bare := roles[0].keys() - roles[1].keys()):
-        require("train" not in bare, f"The training images in {some(paths)} have no labels. Add them.")
-        log.warning(f"Left out the {' and '.join(sorted(bare))} images, because they have no labels.")
+        require(
+            "train" not in bare, f"The training images in {some(paths)} have no labels. Add them."
+        )
+        log.warning(
+            f"Left out the {' and '.join(sorted(bare))} images, because they have no labels."
+        )
         return {split: a for split, a in roles[0].items() if split not in bare}, roles[1]
     return roles
 
@@ -151,11 +174,18 @@ def read(paths: list[Path], options: Options) -> Collection:
     def convert(writer: store.Writer) -> Collection:
         found, labels = _sort(paths, options)
         name = some(paths)
-        images = {split: _channels_last(array, options.axes, name) for split, array in found.items()}
+        images = {
+            split: _channels_last(array, options.axes, name) for split, array in found.items()
+        }
         depths = {part.shape[3] for part in images.values()}
-        require(depths <= {1, 3, 4}, f"{name} has {max(depths)} channels. Give 1, 3 or 4 (with alpha).")
+        require(
+            depths <= {1, 3, 4}, f"{name} has {max(depths)} channels. Give 1, 3 or 4 (with alpha)."
+        )
         size = options.size_for((part.shape[1], part.shape[2]) for part in images.values())
-        channels, white = options.channels or min(max(depths), 3), _white(list(images.values()), name)
+        channels, white = (
+            options.channels or min(max(depths), 3),
+            _white(list(images.values()), name),
+        )
         for chunk in (_to_bytes(c, white) for part in images.values() for c in _chunks(part)):
             if chunk.shape[1:] == (*size, channels):
                 writer.add(chunk)

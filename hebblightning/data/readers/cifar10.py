@@ -56,7 +56,9 @@ def _load(sources: tuple[Path, ...], _stamp: str) -> Collection:
     pixels = np.concatenate([batches.interleaved(found[name][0]) for name in BATCHES])
     labels = np.concatenate([found[name][1] for name in BATCHES])
     tested = len(found["test_batch"][1])
-    return Collection(pixels, labels, CLASSES, consecutive({"train": len(labels) - tested, "test": tested}))
+    return Collection(
+        pixels, labels, CLASSES, consecutive({"train": len(labels) - tested, "test": tested})
+    )
 
 
 def read(path: files.PathLike | None, allow_download: bool) -> Collection:

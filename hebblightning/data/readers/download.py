@@ -30,7 +30,9 @@ def download(url: str, path: Path, size: int, md5: str) -> None:
         bar = console.progress(f"Downloading {path.name}", size, unit="B", unit_scale=True)
         with files.atomic(path) as file, bar:
             for chunk in _fetch(url, remedy):
-                require(file.tell() + len(chunk) <= size, f"{url} is larger than it should be. {remedy}")
+                require(
+                    file.tell() + len(chunk) <= size, f"{url} is larger than it should be. {remedy}"
+                )
                 file.write(chunk)
                 digest.update(chunk)
                 bar.update(len(chunk))

@@ -13,7 +13,14 @@ from hebblightning.data import store
 from hebblightning.data.images import Collection
 from hebblightning.data.readers import pictures, tables
 from hebblightning.data.readers.archives import is_hidden
-from hebblightning.data.readers.options import SPLITS, Options, composed, number_classes, rows_by_split, some
+from hebblightning.data.readers.options import (
+    SPLITS,
+    Options,
+    composed,
+    number_classes,
+    rows_by_split,
+    some,
+)
 from hebblightning.errors import require
 
 log = logging.getLogger(__name__)
@@ -41,12 +48,16 @@ def walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[str]:
 def _by_folders(names: list[str]) -> list[Item]:
     """Read splits and classes from the paths, below any folders that all of them share."""
     paths = [name.split("/") for name in names]
-    while all(len(p) > 1 and p[0] == paths[0][0] for p in paths) and paths[0][0].lower() not in SPLITS:
+    while (
+        all(len(p) > 1 and p[0] == paths[0][0] for p in paths) and paths[0][0].lower() not in SPLITS
+    ):
         paths = [path[1:] for path in paths]
     tops = {path[0] for path in paths if len(path) > 1}
     named = {top for top in tops if top.lower() in SPLITS}
     # "train" alone among other folders is a class, as in CIFAR-100
-    is_split = any(SPLITS[top.lower()] == "train" for top in named) and (len(named) > 1 or tops == named)
+    is_split = any(SPLITS[top.lower()] == "train" for top in named) and (
+        len(named) > 1 or tops == named
+    )
     if is_split and (stray := [n for n, p in zip(names, paths, strict=True) if p[0] not in named]):
         log.warning(f"Left out, because they are in no train, val or test folder: {some(stray)}.")
     items = []
@@ -70,11 +81,14 @@ def _from_tables(root: Path, sheets: list[Path], items: list[Item], options: Opt
         entries = tables.read(sheet, names, options)
         require(
             entries or (sheet.suffix.lower() == ".txt" and sheet != options.labels),
-            f"{sheet} names none of the pictures in {root}. It needs a column of file names and one "
+            f"{sheet} names none of the pictures in {root}. "
+            "It needs a column of file names and one "
             "of labels. To learn filters without labels, move it away.",
         )
         items = [
-            item._replace(label=e.label, split=e.split or item.split) if (e := entries.get(item.name)) else item
+            item._replace(label=e.label, split=e.split or item.split)
+            if (e := entries.get(item.name))
+            else item
             for item in items
         ]
     return items
@@ -85,11 +99,15 @@ def _sheets(root: Path, found: list[str], items: list[Item], options: Options) -
     if options.labels is not None:
         return [options.labels]
     homes = {parent for item in items if item.label is None for parent in Path(item.name).parents}
-    sheets = [n for n in found if Path(n).suffix.lower() in tables.SUFFIXES and Path(n).parent in homes]
+    sheets = [
+        n for n in found if Path(n).suffix.lower() in tables.SUFFIXES and Path(n).parent in homes
+    ]
     stems = {os.path.splitext(item.name)[0] for item in items}  # captions and boxes of one picture
     sheets = [name for name in sheets if os.path.splitext(name)[0] not in stems]
     rivals = [n for n in sheets if "/" not in n and not n.lower().endswith(".txt")]
-    require(len(rivals) < 2, f"{root} has several tables: {some(rivals)}. Choose one with data.labels.")
+    require(
+        len(rivals) < 2, f"{root} has several tables: {some(rivals)}. Choose one with data.labels."
+    )
     return [root / name for name in sheets]
 
 
@@ -117,7 +135,7 @@ def read(root: Path, found: list[str], options: Options) -> Collection:
             writer.add(pixels)
             kept += [items[first + i] for i in readable]
         require(kept, f"No picture in {root} can be read. Convert them to PNG or JPEG.")
-        labels, classes = np.zeros(len(kept), np.int64), []
+        labels, classes = np.zeros(len(kept), np.int64), list[str]()
         if kept[0].label is not None:
             labels, classes = number_classes([item.label or "" for item in kept])
         splits = rows_by_split([item.split for item in kept])

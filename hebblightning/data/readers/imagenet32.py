@@ -59,7 +59,9 @@ def read(path: files.PathLike | None) -> Collection:
     require(not missing, f"{path} lacks {', '.join(missing)}. {_REMEDY}")
 
     def convert(writer: store.Writer) -> Collection:
-        parts = [_append(n, found[n], writer) for n in console.track(names, "Converting ImageNet32")]
+        parts = [
+            _append(n, found[n], writer) for n in console.track(names, "Converting ImageNet32")
+        ]
         present, labels = np.unique(np.concatenate(parts), return_inverse=True)
         splits = consecutive({"train": len(labels) - len(parts[-1]), "test": len(parts[-1])})
         return writer.index(labels, [str(label + 1) for label in present], splits)

@@ -54,7 +54,9 @@ class Options:
 
 def split_in(name: str) -> str | None:
     """The split that a name such as `x_train` or `test-00000-of-00001` belongs to."""
-    return next((SPLITS[word] for word in re.split(r"[^a-z]+", name.lower()) if word in SPLITS), None)
+    return next(
+        (SPLITS[word] for word in re.split(r"[^a-z]+", name.lower()) if word in SPLITS), None
+    )
 
 
 def composed(text: str) -> str:
@@ -64,10 +66,14 @@ def composed(text: str) -> str:
 
 def number_classes(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each label's index and the class names, in which 2 comes before 10."""
-    classes = sorted(set(labels), key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
+    classes = sorted(
+        set(labels), key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name)
+    )
     alike = Counter(name.casefold() for name in classes)
     if twins := [name for name in classes if alike[name.casefold()] > 1]:
-        log.warning(f"{', '.join(twins[:6])} count as different classes. Rename them if they are not.")
+        log.warning(
+            f"{', '.join(twins[:6])} count as different classes. Rename them if they are not."
+        )
     index = {name: i for i, name in enumerate(classes)}
     return np.array([index[label] for label in labels], np.int64), classes
 

@@ -12,8 +12,13 @@ from hebblightning.errors import InputError, require
 def read(path: files.PathLike | None, options: Options) -> Collection:
     require(path is not None, "Your images need a path. Give it with --data.")
     root = Path(path or "").expanduser()
-    require(root.exists(), f"{root} does not exist. Give a folder of pictures, an array or parquet.")
-    require(not options.labels or options.labels.is_file(), f"There is no file of labels at {options.labels}.")
+    require(
+        root.exists(), f"{root} does not exist. Give a folder of pictures, an array or parquet."
+    )
+    require(
+        not options.labels or options.labels.is_file(),
+        f"There is no file of labels at {options.labels}.",
+    )
     found = list(folder.walk(root)) if root.is_dir() else []
     if any(map(pictures.is_picture, found)):
         return folder.read(root, found, options)

@@ -13,7 +13,13 @@ from hebblightning import console, limits
 from hebblightning.data import store
 from hebblightning.data.images import Collection
 from hebblightning.data.readers import pictures
-from hebblightning.data.readers.options import Options, number_classes, rows_by_split, some, split_in
+from hebblightning.data.readers.options import (
+    Options,
+    number_classes,
+    rows_by_split,
+    some,
+    split_in,
+)
 from hebblightning.errors import InputError, require, require_extra
 
 log = logging.getLogger(__name__)
@@ -27,10 +33,14 @@ def _opened(path: Path) -> Iterator[Any]:
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             groups = map(file.metadata.row_group, range(file.num_row_groups))
-            limits.require_expansion(path, path.stat().st_size, sum(g.total_byte_size for g in groups))
+            limits.require_expansion(
+                path, path.stat().st_size, sum(g.total_byte_size for g in groups)
+            )
             yield file
     except pyarrow.ArrowException as error:
-        raise InputError(f"{path} is cut short or is not parquet ({error}). Get it again.") from error
+        raise InputError(
+            f"{path} is cut short or is not parquet ({error}). Get it again."
+        ) from error
 
 
 def _columns(file: Any, path: Path, options: Options) -> tuple[str, str | None]:
@@ -72,15 +82,23 @@ def read(paths: list[Path], options: Options) -> Collection:
         with _opened(paths[0]) as file:
             column = _columns(file, paths[0], options)[1]
             classes = _class_names(file, column)
-        sample = [picture for path in paths[:4] for picture in next(_batches(path, options), [[]])[0]]
+        sample = [
+            picture for path in paths[:4] for picture in next(_batches(path, options), [[]])[0]
+        ]
         require(sample, f"{some(paths)} holds no rows. Check the download.")
-        shape, labels, splits, bare = pictures.choose_shape(sample, options), [], [], 0
+        shape, bare = pictures.choose_shape(sample, options), 0
+        labels: list[Any] = []
+        splits: list[str] = []
         for path in console.track(paths, "Decoding pictures"):
-            split = (len(paths) > 1 and (split_in(path.stem) or split_in(path.parent.name))) or "train"
+            split = (
+                len(paths) > 1 and (split_in(path.stem) or split_in(path.parent.name))
+            ) or "train"
             for encoded, found in _batches(path, options):
                 skip, switch = options.skip_unreadable, "data.skip_unreadable=true"
                 pixels, rows = pictures.decode_all(encoded, shape, skip, switch)
-                known = [i for i, row in enumerate(rows) if not column or found[row] not in (None, -1)]
+                known = [
+                    i for i, row in enumerate(rows) if not column or found[row] not in (None, -1)
+                ]
                 writer.add(pixels[known])
                 labels += [found[rows[i]] for i in known]
                 splits, bare = splits + [split] * len(known), bare + len(rows) - len(known)
@@ -89,8 +107,12 @@ def read(paths: list[Path], options: Options) -> Collection:
             log.warning(f"Left out {bare} pictures, because they have no label.")
         if column is None:
             return writer.index(np.zeros(len(labels), np.int64), [], rows_by_split(splits))
-        if classes and all(isinstance(label, int) and 0 <= label < len(classes) for label in labels):
+        if classes and all(
+            isinstance(label, int) and 0 <= label < len(classes) for label in labels
+        ):
             return writer.index(np.array(labels, np.int64), classes, rows_by_split(splits))
-        return writer.index(*number_classes([str(label) for label in labels]), rows_by_split(splits))
+        return writer.index(
+            *number_classes([str(label) for label in labels]), rows_by_split(splits)
+        )
 
     return store.stored(paths, options, convert)

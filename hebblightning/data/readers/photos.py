@@ -26,14 +26,16 @@ def corners(split: str, count: int, random: np.random.RandomState) -> np.ndarray
     """The (y, x) of random crops. Each lies inside one tile, and every fourth tile is for tests."""
     tiles = np.indices((TILES, TILES)).reshape(2, -1).T
     tiles = tiles[((tiles @ [2, 1]) % 4 == 0) == (split == "test")]
-    return tiles[random.randint(len(tiles), size=count)] * TILE + random.randint(TILE - CROP + 1, size=(count, 2))
+    return tiles[random.randint(len(tiles), size=count)] * TILE + random.randint(
+        TILE - CROP + 1, size=(count, 2)
+    )
 
 
 @functools.lru_cache(maxsize=1)
 def read(crops: int, seed: int) -> Collection:
     require_extra("skimage", "demo", "The demo")
     spec = importlib.util.find_spec("skimage")  # found, not imported: its loaders may download
-    folder = Path(spec and spec.origin or "").parent / "data"
+    folder = Path((spec and spec.origin) or "").parent / "data"
     photos = [pictures.decode(folder / file, (TILE * TILES,) * 2, 3) for file in PHOTOS.values()]
     random, counts = np.random.RandomState(seed), {"train": crops, "test": crops // 4}
     pixels, labels = [], []

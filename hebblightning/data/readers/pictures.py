@@ -23,7 +23,20 @@ T = TypeVar("T")
 
 FORMATS = ["PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "PPM"]
 """Decoders on the allow-list. Some of Pillow's others start an external program."""
-SUFFIXES = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
+SUFFIXES = {
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".jpe",
+    ".jfif",
+    ".webp",
+    ".bmp",
+    ".tif",
+    ".tiff",
+    ".gif",
+    ".ppm",
+    ".pgm",
+}
 UNSUPPORTED = {".heic", ".heif", ".avif", ".jxl", ".dng", ".cr2", ".cr3", ".nef", ".arw"}
 """Pictures all the same: they are reported as unreadable, not passed over in silence."""
 _GREY = ("1", "L", "LA", "I", "F")
@@ -50,7 +63,9 @@ def is_picture(name: str) -> bool:
 @contextmanager
 def _opened(source: Picture) -> Iterator[Image.Image]:
     try:
-        with Image.open(source if isinstance(source, Path) else io.BytesIO(source.data), formats=FORMATS) as image:
+        with Image.open(
+            source if isinstance(source, Path) else io.BytesIO(source.data), formats=FORMATS
+        ) as image:
             if image.width * image.height > limits.MAX_PIXELS:
                 raise ValueError(f"it has more than the limit of {limits.MAX_PIXELS:,} pixels")
             yield image

@@ -80,7 +80,8 @@ def _label_column(
     if options.label_column is not None:
         require(
             options.label_column.casefold() in header,
-            f"{path} has no column {options.label_column!r}. Set label_column to one of: {some(header)}.",
+            f"{path} has no column {options.label_column!r}. "
+            f"Set label_column to one of: {some(header)}.",
         )
         return header.index(options.label_column.casefold())
     for name in LABEL_HEADERS:
@@ -109,7 +110,10 @@ def _entries(
 
     start = next(i for i, (_, cells) in enumerate(rows) if is_data(cells))
     heading = rows[start - 1][1] if start and sum(map(bool, rows[start - 1][1])) > 1 else []
-    header = [cell.casefold().replace("_", " ") if options.label_column is None else cell.casefold() for cell in heading]
+    header = [
+        cell.casefold().replace("_", " ") if options.label_column is None else cell.casefold()
+        for cell in heading
+    ]
     body = [(line, cells) for line, cells in rows[start:] if cells != heading]
     split = next((header.index(name) for name in SPLIT_HEADERS if name in header), None)
     label = _label_column(path, header, body, {column, split}, options)
@@ -119,16 +123,27 @@ def _entries(
         found, part = index.find(name), _cell(cells, split).lower()
         if not found and cells[0].startswith("#"):
             continue
-        hint = "" if name.isascii() else " If its letters look wrong, set encoding to its code page."
+        hint = (
+            "" if name.isascii() else " If its letters look wrong, set encoding to its code page."
+        )
         require(found, f"{place}: there is no picture {name!r}. Correct or remove the line.{hint}")
         require(len(found) == 1, f"{place}: {name!r} could be {some(found)}. Give its whole path.")
         require(
             not header or not any(cells[len(header) :]),
-            f"{place} has more cells than the header. Put quotes around text that holds the separator.",
+            f"{place} has more cells than the header. "
+            "Put quotes around text that holds the separator.",
         )
-        require(_cell(cells, label), f"{place}: {name!r} has no label. Give one, or remove the line.")
-        require("\n" not in _cell(cells, label), f"{place}: the label runs over several lines. Check its quotes.")
-        require(split is None or part in SPLITS, f"{place}: the split {part!r} is not train, val or test.")
+        require(
+            _cell(cells, label), f"{place}: {name!r} has no label. Give one, or remove the line."
+        )
+        require(
+            "\n" not in _cell(cells, label),
+            f"{place}: the label runs over several lines. Check its quotes.",
+        )
+        require(
+            split is None or part in SPLITS,
+            f"{place}: the split {part!r} is not train, val or test.",
+        )
         entry = Entry(_cell(cells, label), SPLITS.get(part))
         require(
             entries.setdefault(found[0], entry) == entry,

@@ -40,7 +40,9 @@ class CpuBackend(Backend):
         return learning.learn(weight, patches, size, rates, scaling, delta, rank, self.packed)
 
     def encode(self, images: Tensor, filters: Filters, encoding: Encoding) -> Tensor:
-        if not torch.is_grad_enabled() or not (filters.weight.requires_grad or images.requires_grad):
+        if not torch.is_grad_enabled() or not (
+            filters.weight.requires_grad or images.requires_grad
+        ):
             return features.encode(images, filters, encoding, self.packed)
         if backprop.supports(images, filters, encoding):
             return backprop.conv_pool(images, filters, encoding, self.packed)

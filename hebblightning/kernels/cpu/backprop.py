@@ -159,7 +159,7 @@ class ConvPool(torch.autograd.Function):
         return torch.from_numpy(out)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         pixels, plan, work, chosen, (count, channels, window, _) = ctx.kept
         parts, _, width = work.raw.shape
         merged, result = aligned(parts, *chosen.shape[2:]), aligned(parts, count, width + NARROW)

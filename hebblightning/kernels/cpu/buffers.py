@@ -17,7 +17,7 @@ from hebblightning.kernels.cpu.tiles import INT16_MAX, Array
 def threads() -> int:
     """Give Numba as many threads as PyTorch has, and return that number."""
     wanted = torch.get_num_threads()
-    count = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    count = min(wanted, numba.config.NUMBA_NUM_THREADS)
     numba.set_num_threads(count)
     if torch.get_num_threads() != wanted:  # Numba's start-up resets the OpenMP pool they share
         torch.set_num_threads(wanted)

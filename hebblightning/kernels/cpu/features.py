@@ -158,7 +158,9 @@ def _encode_panel(plan: Plan, work: Scratch, panel: int, out: Array, line: Array
     for sign in range(plan.signs):
         for j in range(cells):
             for i in range(len(plan.rows)):
-                value = _reduce(work.pooled, sign * height * cells + j, cells, plan.rows[i], -1, add)
+                value = _reduce(
+                    work.pooled, sign * height * cells + j, cells, plan.rows[i], -1, add
+                )
                 if add:
                     value = value * splat(float32(plan.average))
                 else:

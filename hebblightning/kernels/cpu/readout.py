@@ -147,7 +147,7 @@ class Linear(torch.autograd.Function):
         return logits + values[:, rest:][rows].float() @ weight[:, rest:].T
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         values, rows, weight = ctx.saved_tensors
         padded = aligned(round_up(len(rows), 4), len(weight))
         padded[: len(rows)] = as_array(grad)

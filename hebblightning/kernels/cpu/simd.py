@@ -28,9 +28,14 @@ _CONVERTS_HALF = "f16c" in _HAS or not _TRIPLE.startswith("x86")
 
 F32, I32, I16 = ir.FloatType(), ir.IntType(32), ir.IntType(16)
 
-_INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_INNER = {
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+}
 routine: Any = njit(**_INNER)
-"""A helper that only compiled code may call. It has no reference counts for threads to fight over."""
+"""A helper for compiled code only, without reference counts for threads to fight over."""
 inlined: Any = njit(forceinline=True, **_INNER)
 kernel: Any = njit(parallel=ParallelOptions({"fusion": False}), cache=True, error_model="numpy")
 """An entry point. Loops are not fused, because the end of a `prange` serves as a barrier."""
@@ -250,7 +255,9 @@ def total(builder: Any, vector: Any) -> Any:
 
 @_primitive(lambda vector: types.UniTuple(vector.dtype, 4))
 def quarter_totals(builder: Any, vector: Any) -> Any:
-    quarters = (_pick(builder, vector, vector, range(LANES)[i * NARROW :][:NARROW]) for i in range(4))
+    quarters = (
+        _pick(builder, vector, vector, range(LANES)[i * NARROW :][:NARROW]) for i in range(4)
+    )
     return cgutils.pack_array(builder, [_fold(builder, part, builder.fadd) for part in quarters])
 
 

@@ -108,6 +108,6 @@ def maximum(a: Any, b: Any) -> Any:
 
 
 @inlined
-def share(count: int, part: int, parts: int) -> tuple[int, int]:
+def share(count: int, part: int, parts: int) -> tuple[Any, Any]:
     """The range of `count` items that falls to one of `parts` threads."""
     return count * np.int64(part) // parts, count * (np.int64(part) + 1) // parts

@@ -4,8 +4,6 @@ A program scores one stretch of a row of positions for a tile of filters and poo
 the unpooled maps never reach memory. The short remainder (pooling down, and the power) is PyTorch.
 """
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 import triton
@@ -22,22 +20,22 @@ _TINY = tl.constexpr(TINY)
 
 @triton.jit
 def pool_rows(
-    pixels: Any,
-    offsets: Any,
-    weight: Any,
-    out: Any,
-    image_step: Any,
-    row_step: Any,
-    column_step: Any,
-    down: Any,
-    across: Any,
-    cells: Any,
-    filters: Any,
-    size: Any,
-    pool_window: Any,
-    pool_stride: Any,
-    padding: Any,
-    group: Any,
+    pixels: tl.tensor,
+    offsets: tl.tensor,
+    weight: tl.tensor,
+    out: tl.tensor,
+    image_step: tl.tensor,
+    row_step: tl.tensor,
+    column_step: tl.tensor,
+    down: tl.tensor,
+    across: tl.tensor,
+    cells: tl.tensor,
+    filters: tl.tensor,
+    size: tl.tensor,
+    pool_window: tl.tensor,
+    pool_stride: tl.tensor,
+    padding: tl.tensor,
+    group: tl.tensor,
     POSITIONS: tl.constexpr,
     FILTERS: tl.constexpr,
     VALUES: tl.constexpr,

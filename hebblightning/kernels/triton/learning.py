@@ -4,8 +4,6 @@ A program takes a tile of patches through all filters and keeps only each patch'
 K×B scores never reach memory. Deeper ranks take a further sweep for each further two.
 """
 
-from typing import Any
-
 import torch
 import triton
 import triton.language as tl
@@ -21,7 +19,14 @@ _BLANK, _TINY = tl.constexpr(BLANK), tl.constexpr(TINY)
 
 
 @triton.jit
-def _values(pixels: Any, offsets: Any, place: Any, live: Any, n: Any, size: Any) -> Any:
+def _values(
+    pixels: tl.tensor,
+    offsets: tl.tensor,
+    place: tl.tensor,
+    live: tl.tensor,
+    n: tl.tensor,
+    size: tl.tensor,
+) -> tl.tensor:
     mask = live[:, None] & (n < size)[None, :]
     offset = tl.load(offsets + (place & 1)[:, None] * size + n[None, :], mask, 0)
     return tl.load(pixels + (place >> 1)[:, None] + offset, mask, 0).to(tl.float32)
@@ -29,18 +34,18 @@ def _values(pixels: Any, offsets: Any, place: Any, live: Any, n: Any, size: Any)
 
 @triton.jit
 def accumulate(
-    pixels: Any,
-    places: Any,
-    offsets: Any,
-    weight: Any,
-    drive: Any,
-    load: Any,
-    wins: Any,
-    count: Any,
-    filters: Any,
-    size: Any,
-    delta: Any,
-    brightness: Any,
+    pixels: tl.tensor,
+    places: tl.tensor,
+    offsets: tl.tensor,
+    weight: tl.tensor,
+    drive: tl.tensor,
+    load: tl.tensor,
+    wins: tl.tensor,
+    count: tl.tensor,
+    filters: tl.tensor,
+    size: tl.tensor,
+    delta: tl.tensor,
+    brightness: tl.tensor,
     RANK: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PATCHES: tl.constexpr,
@@ -102,7 +107,9 @@ def sums(weight: Tensor, patches: Patches, delta: float, rank: int) -> Sums:
     if patches.whitening is not None:  # a dense product, at which cuBLAS is already good
         patches = Patches.from_rows(plain.read(patches), normalize=False)
     (filters, size), count = weight.shape, len(patches.places)
-    drive, load, wins = weight.new_zeros(filters * (size + 2)).split([filters * size, filters, filters])
+    drive, load, wins = weight.new_zeros(filters * (size + 2)).split(
+        [filters * size, filters, filters]
+    )
     accumulate[(triton.cdiv(count, TILES["PATCHES"]),)](
         patches.pixels,
         patches.places,
