@@ -34,7 +34,7 @@ from hebblightning.rules import KrotovHopfield, Rule, SoftHebb
 
 log = logging.getLogger(__name__)
 
-STEP_WORK, STEP_PATCHES = 2e10, 2**20
+STEP_WORK, STEP_PATCHES = 4e10, 2**21
 """A Lightning step costs more than a minibatch, so it runs many: this many multiply-adds' worth,
 or this many patches."""
 SHARED_MINIBATCH = 50_000

@@ -84,7 +84,7 @@ class StageCLI(LightningCLI):
         parser.add_argument(
             "--out",
             type=str | None,
-            help="The folder for this stage's files. `fit` resumes what it finds there. By default, "
+            help="The folder for this stage's files; `fit` resumes what it finds there. By default "
             "the next free version_N in trainer.default_root_dir, or else in lightning_logs.",
         )
         parser.add_argument(

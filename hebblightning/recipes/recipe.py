@@ -132,7 +132,7 @@ class Recipe:
         return dict(result)
 
     def stages(self, out: Path | str) -> dict[str, dict[str, Any]]:
-        """Each stage's LightningCLI config, in short form. Each reads the bank of the one before."""
+        """Each stage's LightningCLI config, in short form. Each reads the previous bank."""
         content, stages, bank = self.resolved(out), {}, None
         for name in (name for name in STAGES if content.get(name) is not None):
             own = content[name]

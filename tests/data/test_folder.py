@@ -148,7 +148,7 @@ def flat(tmp_path):
         TABLE.removeprefix("file,label\n").encode(),
         f"Title\n{TABLE.removeprefix('file,label')}".encode(),
         unicodedata.normalize("NFD", TABLE).encode(),
-        ',Class,Notes,Path\n0,cat,"x, y",C:\\pics\\a.png\n1,"café",,./b é.png\n2,cat,,007.png'.encode(),
+        ',Class,N,Path\n0,cat,"x, y",C:\\pics\\a.png\n1,"café",,./b é.png\n2,cat,,007.png'.encode(),
         (TABLE + TABLE).encode(),
     ],
     ids=range(22),

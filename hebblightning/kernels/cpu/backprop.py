@@ -14,7 +14,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
 from hebblightning.kernels.cpu import features, simd
-from hebblightning.kernels.cpu.buffers import aligned, as_array
+from hebblightning.kernels.cpu.buffers import aligned, as_array, recycled
 from hebblightning.kernels.cpu.features import Plan, Scratch, in_ring
 from hebblightning.kernels.cpu.simd import LANES, NARROW, load, splat, store, where
 from hebblightning.kernels.cpu.tiles import Array, maximum, share
@@ -151,8 +151,8 @@ class ConvPool(torch.autograd.Function):
     ) -> Tensor:
         pixels, plan, work = features.lay_out(images, Filters(weight, bias), encoding, packed)
         cells = len(plan.rows) * len(plan.columns)
-        out = aligned(len(images), cells * plan.size, zero=False)
-        chosen = aligned(len(images), len(plan.panels), cells, LANES, dtype=np.int16, zero=False)
+        out = recycled(len(images), cells * plan.size)
+        chosen = recycled(len(images), len(plan.panels), cells, LANES, dtype=np.int16)
         best = aligned(*work.pooled.shape, dtype=np.int32)
         _forward(pixels, tuple(plan), tuple(work), best, out, chosen)
         ctx.kept = pixels, plan, work, chosen, weight.shape

@@ -1,6 +1,7 @@
 """Threads and scratch arrays in the layouts that the CPU kernels expect."""
 
 import math
+import weakref
 from typing import Any
 
 import numba
@@ -12,6 +13,9 @@ from torch import Tensor
 from hebblightning.functional import TINY
 from hebblightning.kernels.cpu.simd import LANES, NARROW
 from hebblightning.kernels.cpu.tiles import INT16_MAX, Array
+
+SPARE_BYTES = 2**29
+_spare: list[Array] = []
 
 
 def threads() -> int:
@@ -34,6 +38,22 @@ def aligned(*shape: int, dtype: Any = np.float32, zero: bool = True) -> Array:
     memory = (np.zeros if zero else np.empty)(size + 64, np.uint8)
     skip = -memory.ctypes.data % 64
     return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
+def recycled(*shape: int, dtype: Any = np.float32) -> Array:
+    """An uninitialised array whose memory is used again once it is dropped.
+
+    Fresh memory costs a fifth of the baseline's time in page faults. Keep the array itself, or a
+    tensor made from it: a NumPy view does not hold the memory back.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    fitting = [i for i, memory in enumerate(_spare) if size <= len(memory) <= 1.1 * size]
+    memory = _spare.pop(fitting[-1]) if fitting else aligned(size, dtype=np.uint8, zero=False)
+    while sum(map(len, _spare)) > SPARE_BYTES:
+        del _spare[0]
+    array = memory[:size].view(dtype).reshape(shape)
+    weakref.finalize(array, _spare.append, memory)
+    return array
 
 
 def as_array(tensor: Tensor) -> Array:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from hebblightning.functional import smallest_base, to_components
 from hebblightning.kernels.cpu import buffers, simd, tiles
-from hebblightning.kernels.cpu.buffers import aligned, as_array, round_up
+from hebblightning.kernels.cpu.buffers import aligned, as_array, recycled, round_up
 from hebblightning.kernels.cpu.simd import LANES, inlined, load, splat, store, where
 from hebblightning.kernels.cpu.tiles import Array, maximum, share
 from hebblightning.kernels.specs import Encoding, Filters, channels_last, patch_offsets
@@ -72,7 +72,9 @@ def prepare(images: Array, image: int, plan: Plan, work: Scratch) -> None:
     """Gather, normalise and pack all patches of an image."""
     gather(images, image, plan, work)
     if plan.normalize:
-        tiles.prepare(work.raw, 0, len(plan.starts), plan.whitening, plan.floor, work.rows)
+        tiles.prepare(
+            work.raw, 0, len(plan.starts), plan.whitening, plan.floor, work.rows, work.steps
+        )
     for p in range(len(plan.starts)):
         work.steps[p] = tiles.pack(work.rows, p, work.words)
 
@@ -96,9 +98,10 @@ def score_row(plan: Plan, work: Scratch, panel: int, y: int) -> None:
 
 @inlined
 def _keep(product: Any, plan: Plan, work: Scratch, panel: int, position: int) -> None:
+    value = simd.to_float(product)
     if simd.is_packed(work.words):
-        product = product * (load(plan.steps, panel * LANES) * splat(work.steps[position]))
-    store(work.ring, in_ring(work, position), product)
+        value = value * (load(plan.steps, panel * LANES) * splat(work.steps[position]))
+    store(work.ring, in_ring(work, position), value)
 
 
 @inlined
@@ -238,6 +241,6 @@ def encode(images: Tensor, filters: Filters, encoding: Encoding, packed: bool) -
     """Pooled maps (n, channels, h, h'), channels last in memory."""
     pixels, plan, work = lay_out(images, filters, encoding, packed)
     shape = encoding.output_shape(filters, *images.shape[2:])
-    out = aligned(len(images), int(np.prod(shape)), zero=False)
+    out = recycled(len(images), int(np.prod(shape)))
     _encode(pixels, tuple(plan), tuple(work), np.zeros_like(work.ring), out)
     return torch.from_numpy(out).view(len(images), *shape).permute(0, 3, 1, 2)

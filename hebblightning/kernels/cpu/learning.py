@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import float32, int32, prange
+from numba import float32, prange
 from torch import Tensor
 
 from hebblightning.functional import BLANK, Scaling
-from hebblightning.kernels.cpu import buffers, simd, tiles
+from hebblightning.kernels.cpu import buffers, ranking, simd, tiles
 from hebblightning.kernels.cpu.buffers import aligned, as_array, round_up
-from hebblightning.kernels.cpu.simd import LANES, NARROW, inlined, load, splat, store, where
+from hebblightning.kernels.cpu.simd import LANES, NARROW, inlined, store
 from hebblightning.kernels.cpu.tiles import Array, maximum, share
 from hebblightning.kernels.order import shuffled_place
 from hebblightning.kernels.specs import Patches, Sums
@@ -24,7 +24,9 @@ from hebblightning.kernels.specs import Patches, Sums
 SCALINGS = SUM, MAX_ABS, PER_FILTER = range(3)
 LINE = 16  # 32-bit values in a cache line
 AHEAD = 16  # patches between a row's prefetch and its use
-LOWEST = np.float32(-np.inf)
+BURST = 8
+MAX_PACKED_FILTERS = 2**13
+"""With more, the index would crowd the score out of an integer key."""
 
 
 class Source(NamedTuple):
@@ -44,19 +46,22 @@ class Source(NamedTuple):
 class Bank(NamedTuple):
     weight: Array  # padded with zeros to whole tiles
     words: Array
-    steps: Array  # the scale of each row of words
+    squares: Array  # each filter's squared length
+    bound: Array  # (1,): the length that is scaled to the int16 limit, in all filters alike
     drive: Array
     load: Array
     wins: Array
     size: int
     depth: int
     delta: float
+    mask: int
 
 
 class Scratch(NamedTuple):
     raw: Array
     rows: Array
     words: Array
+    squares: Array
     chosen: Array  # (2, B): the winner and the filter at rank m, or -1 for a blank patch
     panel: Array  # this and the rest have a part for each thread
     best: Array
@@ -65,42 +70,17 @@ class Scratch(NamedTuple):
 
 
 @inlined
-def _insert(score: Any, k: int, top: Any) -> Any:
-    """Merge a filter's scores into each lane's two best: (first, its index, second, its index)."""
-    first, winner, second, runner_up = top
-    here = splat(int32(k))
-    wins = score > first
-    runner_up = where(wins, winner, where(score > second, here, runner_up))
-    second = maximum(second, where(first > score, score, first))
-    return maximum(score, first), where(wins, here, winner), second, runner_up
-
-
-@inlined
-def _insert_deep(score: Any, k: int, best: Array, index: Array) -> None:
-    """The same for ranks above 2, whose lists do not fit in registers."""
-    for r in range((len(best) - 1) * LANES, -1, -LANES):
-        value, which = score, splat(int32(k))
-        if r:
-            moves = score > load(best, r - LANES)
-            value = where(moves, load(best, r - LANES), value)
-            which = where(moves, load(index, r - LANES), which)
-        beats = score > load(best, r)
-        store(index, r, where(beats, which, load(index, r)))
-        store(best, r, where(beats, value, load(best, r)))
-
-
-@inlined
-def _score(product: Any, bank: Bank, k: int) -> Any:
-    return product * splat(bank.steps[np.uint64(k)]) if simd.is_packed(bank.words) else product
-
-
-@inlined
 def _fetch_ahead(source: Source, rows: Array, patch: int, row: int) -> None:
-    """Start to fetch a later patch, and the row that it will be written to."""
-    start = source.places[np.uint64(min(patch, len(source.places) - 1))] >> 1
+    """Start to fetch `BURST` later patches, and the rows that they will be written to.
+
+    A prefetch holds up the core while its address is translated. In a burst those waits overlap.
+    """
+    last = len(source.places) - 1
     for n in range(len(source.lines)):
-        simd.prefetch(source.pixels, start + source.lines[n])
-    for n in range(row * rows.shape[1], (row + 1) * rows.shape[1], LINE):
+        for p in range(patch, patch + BURST):
+            start = source.places[np.uint64(min(p, last))] >> 1
+            simd.prefetch(source.pixels, start + source.lines[n])
+    for n in range(row * rows.shape[1], (row + BURST) * rows.shape[1], LINE):
         simd.claim(rows, n)
 
 
@@ -108,25 +88,49 @@ def _fetch_ahead(source: Source, rows: Array, patch: int, row: int) -> None:
 def _rank(source: Source, bank: Bank, work: Scratch, part: int, ahead: int, row: int) -> None:
     """Write each lane's first and m-th filter to the ends of `index`, and prefetch from `ahead`."""
     panel, best, index = work.panel[part], work.best[part], work.index[part]
-    top = splat(LOWEST), splat(int32(0)), splat(LOWEST), splat(int32(0))
+    top, mask = ranking.start(), bank.mask
     whole = bank.size // 4 * 4 if len(best) == 2 else 0
     for k in range(0, whole, 4):
-        if k < 4 * LANES:
+        if k < 4 * LANES and k % (4 * BURST) == 0:
             _fetch_ahead(source, work.rows, ahead + (k >> 2), row + (k >> 2))
         a, b, c, d = tiles.multiply(bank.words, k, panel, 0, bank.depth)
-        top = _insert(_score(a, bank, k), k, top)
-        top = _insert(_score(b, bank, k + 1), k + 1, top)
-        top = _insert(_score(c, bank, k + 2), k + 2, top)
-        top = _insert(_score(d, bank, k + 3), k + 3, top)
-    for r in range(len(best)):
-        store(best, r * LANES, top[2] if r else top[0])
-        store(index, r * LANES, top[3] if r else top[1])
-    for patch in range(whole // 4, LANES):
+        top = ranking.insert(ranking.insert(top, a, k, mask), b, k + 1, mask)
+        top = ranking.insert(ranking.insert(top, c, k + 2, mask), d, k + 3, mask)
+    ranking.spill(top, best, index)
+    for patch in range(-(-whole // (4 * BURST)) * BURST, LANES, BURST):
         _fetch_ahead(source, work.rows, ahead + patch, row + patch)
     for k in range(whole, bank.size, 4):
         products = tiles.multiply(bank.words, k, panel, 0, bank.depth)
         for i in range(min(4, bank.size - k)):
-            _insert_deep(_score(products[i], bank, k + i), k + i, best, index)
+            ranking.insert_deep(best, index, products[i], k + i, mask)
+
+
+@inlined
+def _fill_panel(
+    source: Source, work: Scratch, start: int, first: int, last: int, panel: Array
+) -> None:
+    """Prepare rows `first` to `last` of the minibatch at `start`, and lay them across the lanes."""
+    for p in range(first, last):
+        place = source.places[np.uint64(start + p)]
+        layout = source.mirror if place & 1 else source.plain
+        masks = source.mirror_masks if place & 1 else source.plain_masks
+        tiles.gather(source.pixels, place >> 1, layout, masks, work.raw, p)
+    if source.normalize:
+        tiles.prepare(
+            work.raw, first, last, source.whitening, source.floor, work.rows, work.squares
+        )
+    for p in range(first, last):
+        if not source.normalize:
+            tiles.rescale(work.rows, p, source.brightness)
+            work.squares[p] = tiles.dot(work.rows, work.rows, p)
+        if source.normalize and not source.floor and simd.is_packed(work.words):
+            tiles.quantize(work.rows, p, tiles.INT16_MAX, work.words)
+        else:
+            tiles.pack(work.rows, p, work.words)
+    width = work.words.shape[1]
+    for p in range(0, LANES, simd.SQUARE):
+        for n in range(0, len(panel), simd.SQUARE):
+            simd.transpose(work.words, (first + p) * width + n, width, panel, n * LANES + p)
 
 
 @simd.routine
@@ -138,29 +142,17 @@ def _choose(source: Source, bank: Bank, work: Scratch, start: int, count: int, p
     begin, end = share(-(-count // LANES), part, len(work.panel))
     for tile in range(begin, end):
         first, last = tile * LANES, min(count, (tile + 1) * LANES)
-        for p in range(first, last):
-            place = source.places[start + p]
-            layout = source.mirror if place & 1 else source.plain
-            masks = source.mirror_masks if place & 1 else source.plain_masks
-            tiles.gather(source.pixels, place >> 1, layout, masks, work.raw, p)
-        if source.normalize:
-            tiles.prepare(work.raw, first, last, source.whitening, source.floor, work.rows)
-        for p in range(first, last):
-            if not source.normalize:
-                tiles.rescale(work.rows, p, source.brightness)
-            tiles.pack(work.rows, p, work.words)
-        for p in range(last - first):
-            for n in range(bank.depth):
-                panel[n, p] = work.words[np.uint64(first + p), n]
+        _fill_panel(source, work, start, first, last, panel)
         if tile + 1 < end:
             ahead, row = start + last, last
         else:  # the rows of the next minibatch are still to be read, so claim this tile's again
             ahead, row = start + count + begin * LANES, first
         _rank(source, bank, work, part, ahead, row)
         for p in range(first, last):
-            blank = tiles.dot(work.rows, work.rows, p) < BLANK
-            work.chosen[0, p] = -1 if blank else index[0, p - first]
-            work.chosen[1, p] = -1 if blank else index[-1, p - first]
+            for role in range(2):
+                entry = index[role * (len(index) - 1), np.uint64(p - first)]
+                which = ranking.filter_of(entry, simd.is_packed(panel), bank.mask)
+                work.chosen[role, np.uint64(p)] = which if work.squares[p] >= BLANK else -1
 
 
 @simd.routine
@@ -212,7 +204,19 @@ def _to_update(bank: Bank, first: int, last: int) -> None:
 def _apply(bank: Bank, first: int, last: int, rate: float, per_filter: bool) -> None:
     for k in range(first, last):
         _add_row(bank.weight, rate / max(bank.load[k], 1) if per_filter else rate, bank.drive, k)
-        bank.steps[k] = tiles.pack(bank.weight, k, bank.words)
+        if simd.is_packed(bank.words):
+            bank.squares[k] = tiles.dot(bank.weight, bank.weight, k)
+            tiles.quantize(bank.weight, k, tiles.INT16_MAX / bank.bound[0], bank.words)
+
+
+@simd.routine
+def _keep_in_range(bank: Bank) -> None:
+    """Scale the words anew when the longest filter has outgrown the bound, or left it far above."""
+    if simd.is_packed(bank.words):
+        longest = np.sqrt(_largest(bank.squares))
+        if not 0.8 * bank.bound[0] <= longest <= bank.bound[0]:
+            bank.bound[0] = 1.1 * longest
+            _apply(bank, 0, bank.size, 0.0, False)
 
 
 @simd.routine
@@ -227,21 +231,22 @@ def _largest(values: Array) -> float:
 @simd.kernel
 def _run(source: Any, bank: Any, work: Any, size: int, rates: Array, scaling: int) -> None:
     """Step through minibatches of `size`. With no rates, only sum the first one."""
-    parts = len(work[4])
-    _apply(Bank(*bank), 0, bank[6], 0.0, False)
+    parts, filters = len(Scratch(*work).panel), Bank(*bank).size
+    _apply(Bank(*bank), 0, filters, 0.0, False)
     for batch in range(max(len(rates), 1)):
-        count = min(size, len(source[1]) - batch * size)
+        count = min(size, len(Source(*source).places) - batch * size)
+        _keep_in_range(Bank(*bank))
         for part in prange(parts):
             _choose(Source(*source), Bank(*bank), Scratch(*work), batch * size, count, part)
         for part in prange(parts):
-            first, last = share(bank[6], part, parts)
+            first, last = share(filters, part, parts)
             _add(Bank(*bank), Scratch(*work), count, part)
             if len(rates):
                 _to_update(Bank(*bank), first, last)
                 if scaling != MAX_ABS:
                     _apply(Bank(*bank), first, last, rates[batch], scaling == PER_FILTER)
         if len(rates) and scaling == MAX_ABS:
-            _apply(Bank(*bank), 0, bank[6], rates[batch] / _largest(bank[3]), False)
+            _apply(Bank(*bank), 0, filters, rates[batch] / _largest(Bank(*bank).drive), False)
 
 
 _place = inlined(shuffled_place)
@@ -279,14 +284,16 @@ def _lay_out(
         1 / 255 if pixels.dtype == np.uint8 else 1.0,
     )
     (count, values), parts, size = weight.shape, buffers.threads(), round_up(size, LANES)
+    packed = packed and count <= MAX_PACKED_FILTERS
     depth = -(-values // 2) if packed else values
     raw, rows, words = buffers.patch_rows((size,), offsets.shape[1], patches.whitening, packed)
     work = Scratch(
         raw,
         rows,
         words,
+        aligned(size),
         aligned(2, size, dtype=np.int32),
-        aligned(parts, depth, LANES, dtype=words.dtype),
+        aligned(parts, round_up(depth, simd.SQUARE), LANES, dtype=words.dtype),
         aligned(parts, rank, LANES),
         aligned(parts, rank, LANES, dtype=np.int32),
         aligned(parts, size + AHEAD, dtype=np.uint32),
@@ -296,13 +303,15 @@ def _lay_out(
     bank = Bank(
         padded,
         buffers.words_for(padded, packed),
-        aligned(count),
+        aligned(round_up(count, NARROW)),
+        np.ones(1, np.float32),
         aligned(*padded.shape),
         aligned(count),
         aligned(count, dtype=np.int64),
         count,
         depth,
         float(delta),
+        2 ** (count - 1).bit_length() - 1,
     )
     return source, bank, work
 

@@ -12,7 +12,7 @@ from numba import float32, prange
 from torch import Tensor
 
 from hebblightning.kernels.cpu import buffers, simd
-from hebblightning.kernels.cpu.buffers import aligned, as_array, round_up
+from hebblightning.kernels.cpu.buffers import aligned, as_array, recycled, round_up
 from hebblightning.kernels.cpu.simd import LANES, NARROW, fma, inlined, load, splat, store
 from hebblightning.kernels.cpu.tiles import Array
 
@@ -157,7 +157,7 @@ class Linear(torch.autograd.Function):
         result[:, rest:] = grad.T @ values[:, rest:][rows].float()
         if not ctx.needs_input_grad[0]:
             return None, None, result
-        spread = torch.from_numpy(aligned(*values.shape, zero=False))
+        spread = torch.from_numpy(recycled(*values.shape))
         _spread(padded, as_array(weight), spread.numpy())
         spread[:, rest:] = grad @ weight[:, rest:]
         return spread, None, result

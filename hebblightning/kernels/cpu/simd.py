@@ -22,6 +22,8 @@ _HAS = {feature[1:] for feature in _FEATURES.split(",") if feature.startswith("+
 LANES = 64 if "avx512f" in _HAS else 16
 """Four wide accumulators fill half of the vector registers."""
 NARROW = LANES // 4
+SQUARE = NARROW // 2
+"""The words in a narrow vector of int16, and so a divisor of every row's width."""
 FAST_INT16 = "avx2" in _HAS
 """Whether one instruction multiplies and adds pairs of int16, for twice the float32 rate."""
 _CONVERTS_HALF = "f16c" in _HAS or not _TRIPLE.startswith("x86")
@@ -173,6 +175,19 @@ def store_int16(builder: Any, data: Any, offset: Any, vector: Any) -> None:
     builder.store(vector, _address(builder, data, offset, vector.type), align=1)
 
 
+@_primitive(_nothing)
+def transpose(builder: Any, source: Any, start: Any, step: Any, panel: Any, at: Any) -> None:
+    """Copy a square of `SQUARE` rows, `step` apart, to columns of a (depth, LANES) panel."""
+    starts = [builder.add(start, builder.mul(step, step.type(i))) for i in range(SQUARE)]
+    rows, half = [_read(builder, source, offset, SQUARE) for offset in starts], SQUARE // 2
+    zips = [[i + side * SQUARE for i in range(h, h + half) for side in (0, 1)] for h in (0, half)]
+    for _ in range(half.bit_length()):  # interleaving the halves log2(SQUARE) times transposes
+        rows = [_pick(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips]
+    for i, row in enumerate(rows):
+        offset = builder.add(at, at.type(i * LANES))
+        builder.store(row, _address(builder, panel, offset, row.type), align=1)
+
+
 def _hint(builder: Any, data: Any, offset: Any, write: bool) -> None:
     address = _address(builder, data, offset, ir.IntType(8))
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(int(write)), I32(2), I32(1))
@@ -225,6 +240,17 @@ def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
 @_primitive(lambda vector: Vector(types.float32, vector.lanes))
 def to_float(builder: Any, vector: Any) -> Any:
     return vector if vector.type.element == F32 else builder.sitofp(vector, _like(vector, F32))
+
+
+@_primitive(lambda vector: Vector(types.int32, vector.lanes))
+def as_int(builder: Any, vector: Any) -> Any:
+    return builder.bitcast(vector, _like(vector, I32))
+
+
+@_primitive(lambda _: types.boolean)
+def is_integer(builder: Any, vector: Any) -> Any:
+    """A constant, so the branch that it rules out costs nothing."""
+    return cgutils.true_bit if vector.type.element == I32 else cgutils.false_bit
 
 
 @_primitive(lambda mask, a, b: a)
@@ -302,5 +328,7 @@ def _mask(a: Any, _: Any) -> Any:
 _define(operator.add, _first, lambda builder, a, b: builder.fadd(a, b))
 _define(operator.sub, _first, lambda builder, a, b: builder.fsub(a, b))
 _define(operator.mul, _first, lambda builder, a, b: builder.fmul(a, b))
+_define(operator.or_, _first, lambda builder, a, b: builder.or_(a, b))
+_define(operator.xor, _first, lambda builder, a, b: builder.xor(a, b))
 _define(operator.gt, _mask, lambda builder, a, b: _compare(builder, ">", a, b))
 _define(operator.eq, _mask, lambda builder, a, b: _compare(builder, "==", a, b))

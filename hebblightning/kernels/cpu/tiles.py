@@ -28,7 +28,7 @@ def multiply(rows: Array, first: int, panel: Array, start: int, depth: int) -> A
         b = fma(splat(simd.load_one(rows, (first + 1) * rows.shape[1] + n)), column, b)
         c = fma(splat(simd.load_one(rows, (first + 2) * rows.shape[1] + n)), column, c)
         d = fma(splat(simd.load_one(rows, (first + 3) * rows.shape[1] + n)), column, d)
-    return simd.to_float(a), simd.to_float(b), simd.to_float(c), simd.to_float(d)
+    return a, b, c, d
 
 
 @inlined
@@ -47,10 +47,18 @@ def rescale(rows: Array, row: int, factor: float) -> None:
 
 
 @inlined
-def normalize(rows: Array, first: int, last: int, floor: float) -> None:
+def normalize(rows: Array, first: int, last: int, floor: float, squares: Array) -> None:
+    """`functional.unit`. The new squared lengths go to `squares`.
+
+    Separate loops keep the slow square roots off the path of the rest.
+    """
     for row in range(first, last):
-        square = max(dot(rows, rows, row) + float32(floor * floor), float32(TINY))
-        rescale(rows, row, float32(1) / np.sqrt(square))
+        squares[np.uint64(row)] = dot(rows, rows, row)
+    for row in range(first, last):
+        square = squares[np.uint64(row)]
+        factor = float32(1) / np.sqrt(max(square + float32(floor * floor), float32(TINY)))
+        rescale(rows, row, factor)
+        squares[np.uint64(row)] = square * factor * factor
 
 
 @inlined
@@ -73,9 +81,11 @@ def gather(pixels: Array, start: int, layout: Array, masks: Array, rows: Array, 
 
 
 @simd.routine
-def prepare(raw: Array, first: int, last: int, whitening: Array, floor: float, rows: Array) -> None:
+def prepare(
+    raw: Array, first: int, last: int, whitening: Array, floor: float, rows: Array, squares: Array
+) -> None:
     """`functional.prepare_patches`, from `raw` to `rows`: one array if there is no whitening."""
-    normalize(raw, first, last, 0.0)
+    normalize(raw, first, last, 0.0, squares)
     panels, depth, _ = whitening.shape
     for panel in range(panels):
         for row in range(first, last, 4):
@@ -83,7 +93,15 @@ def prepare(raw: Array, first: int, last: int, whitening: Array, floor: float, r
             for i in range(4):
                 store(rows, (row + i) * rows.shape[1] + panel * LANES, products[i])
     if panels:
-        normalize(rows, first, last, floor)
+        normalize(rows, first, last, floor, squares)
+
+
+@inlined
+def quantize(rows: Array, row: int, factor: float, words: Array) -> None:
+    for n in range(row * rows.shape[1], (row + 1) * rows.shape[1], NARROW):
+        simd.store_int16(
+            words, n >> 1, simd.load_narrow(rows, n) * simd.splat_narrow(float32(factor))
+        )
 
 
 @inlined
@@ -96,9 +114,7 @@ def pack(rows: Array, row: int, words: Array) -> Any:
     if not simd.is_packed(words):
         return float32(1)
     step = np.sqrt(max(dot(rows, rows, row), float32(TINY))) / float32(INT16_MAX)
-    factor = simd.splat_narrow(float32(1) / step)
-    for n in range(row * rows.shape[1], (row + 1) * rows.shape[1], NARROW):
-        simd.store_int16(words, n >> 1, simd.load_narrow(rows, n) * factor)
+    quantize(rows, row, float32(1) / step, words)
     return step
 
 

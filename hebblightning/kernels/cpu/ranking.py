@@ -1,0 +1,91 @@
+"""Each lane's best filters so far. Among equal scores, the lower index is the better.
+
+A float32 score needs its index beside it. An integer score has bits to spare, so its index goes
+into the lowest ones, and ranking these *keys* takes only maxima and minima.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import float32, int32
+
+from hebblightning.kernels.cpu import simd
+from hebblightning.kernels.cpu.simd import LANES, inlined, load, splat, store, where
+from hebblightning.kernels.cpu.tiles import Array, maximum
+
+LOWEST, LOWEST_KEY = -np.inf, -(2**31)
+
+
+@inlined
+def minimum(a: Any, b: Any) -> Any:
+    return where(b > a, a, b)
+
+
+@inlined
+def start() -> Any:
+    """The best two before any filter: (first, second, and for each its index or its key)."""
+    return (
+        splat(float32(LOWEST)),
+        splat(float32(LOWEST)),
+        splat(int32(LOWEST_KEY)),
+        splat(int32(LOWEST_KEY)),
+    )
+
+
+@inlined
+def _key(score: Any, k: int, mask: int) -> Any:
+    return (simd.as_int(score) | splat(int32(mask))) ^ splat(int32(k))
+
+
+@inlined
+def insert(top: Any, score: Any, k: int, mask: int) -> Any:
+    """Merge filter `k` into the best two, which stay in registers. `mask` covers any index."""
+    first, second, winner, runner_up = top
+    if simd.is_integer(score):
+        key = _key(score, k, mask)
+        return first, second, maximum(key, winner), maximum(minimum(key, winner), runner_up)
+    value, here = simd.to_float(score), splat(int32(k))
+    wins = value > first
+    runner_up = where(wins, winner, where(value > second, here, runner_up))
+    return (
+        maximum(value, first),
+        maximum(minimum(value, first), second),
+        where(wins, here, winner),
+        runner_up,
+    )
+
+
+@inlined
+def spill(top: Any, best: Array, index: Array) -> None:
+    """Move the best two to lists of any length in memory. Longer lists must start empty."""
+    for r in range(len(best)):
+        store(best, r * LANES, top[1] if r else top[0])
+        store(index, r * LANES, top[3] if r else top[2])
+
+
+@inlined
+def insert_deep(best: Array, index: Array, score: Any, k: int, mask: int) -> None:
+    """`insert`, for such lists."""
+    value, here = (
+        simd.to_float(score),
+        _key(score, k, mask) if simd.is_integer(score) else splat(int32(k)),
+    )
+    for r in range((len(best) - 1) * LANES, -1, -LANES):
+        new_value, new_index = value, here
+        if r:
+            moves = (
+                here > load(index, r - LANES)
+                if simd.is_integer(score)
+                else value > load(best, r - LANES)
+            )
+            new_value = where(moves, load(best, r - LANES), value)
+            new_index = where(moves, load(index, r - LANES), here)
+        beats = here > load(index, r) if simd.is_integer(score) else value > load(best, r)
+        store(index, r, where(beats, new_index, load(index, r)))
+        store(best, r, where(beats, new_value, load(best, r)))
+
+
+@inlined
+def filter_of(entry: int, packed: bool, mask: int) -> int:
+    """The filter that an index or a key stands for. Negative if no score was a number."""
+    return ~entry & mask if packed else entry
