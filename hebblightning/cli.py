@@ -199,6 +199,8 @@ def _explain(error: BaseException) -> tuple[str, int] | None:
     again = "The same command resumes."
     if isinstance(error, Interrupted | KeyboardInterrupt):
         return f"Stopped. {again}", 128 + (error.args[0] if error.args else signal.SIGINT)
+    if type(error).__name__ == "SIGTERMException":  # Lightning's, which would exit with 0
+        return f"Stopped. {again}", 128 + signal.SIGTERM
     if isinstance(error, InputError) or type(error).__name__ == "MisconfigurationException":
         return f"error: {error}", 2
     if isinstance(error, OSError):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from hebblightning.errors import require
 from hebblightning.filters import FilterBank
 from hebblightning.kernels.plain import Backend
 from hebblightning.kernels.specs import Encoding
@@ -47,6 +48,12 @@ class Network(nn.Module):
 
     def parts(self, images: Tensor, backend: Backend | None = None) -> list[Tensor]:
         """Each block's features, (n, width)."""
+        height, width, channels = self.image_shape
+        require(
+            images.shape[1:] == (channels, height, width),
+            f"The network takes images shaped (n, {channels}, {height}, {width}). "
+            "Scale them to that.",
+        )
         return [block(images, backend).permute(0, 2, 3, 1).flatten(1) for block in self.blocks]
 
     def features(self, images: Tensor, backend: Backend | None = None) -> Tensor:

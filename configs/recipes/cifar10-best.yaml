@@ -36,3 +36,4 @@ classifier:
     power: [1, 2]
     threshold: [0.1, 0.0]
     pool_grid: [4, 3]
+  trainer: {max_epochs: 5}

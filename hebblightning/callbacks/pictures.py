@@ -7,6 +7,7 @@ from lightning.pytorch.loggers import WandbLogger
 
 from hebblightning.analysis.figures import draw_bank
 from hebblightning.filters import FilterBank
+from hebblightning.tracking import names
 
 PICTURES = 10
 
@@ -25,5 +26,5 @@ class FilterPictures(Callback):
                 import wandb
 
                 bank = FilterBank([s.block(slice(None), None, {}) for s in pl_module.students])
-                record = {"filters/picture": wandb.Image(draw_bank(bank))}
-                logger.experiment.log({**record, "filters/patches": sum(pl_module._seen)})
+                record = {names.PICTURE: wandb.Image(draw_bank(bank))}
+                logger.experiment.log({**record, names.PATCHES: sum(pl_module._seen)})

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from hebblightning import console, files, limits
+from hebblightning.data.images import free_memory
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class FeatureCache:
         self.values: Tensor | None = None
         self.file: IO[bytes] | None = None
         self.buffer = np.empty((0, width), np.float16)
-        if device.type == "cuda" and self.size < torch.cuda.mem_get_info(device)[0] / 2:
+        if device.type == "cuda" and self.size < free_memory(device) / 2:
             self.values = torch.empty(count, width, dtype=torch.float16, device=device)
         elif self.size <= memory:
             self.values = torch.from_numpy(np.empty((count, width), np.float16))

@@ -30,6 +30,11 @@ class Collection:
     names: list[str] = field(default_factory=list)
 
     @cached_property
+    def copies(self) -> dict[torch.device | None, Tensor]:
+        """The pixels on accelerators, shared by all splits."""
+        return {}
+
+    @cached_property
     def tensor(self) -> Tensor:
         with warnings.catch_warnings():  # a store is mapped read-only, and nothing writes to it
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
@@ -60,7 +65,7 @@ class ImageSet:
     rows: Tensor
     mirror: bool = False
     light: Tensor | None = None  # I(x, y): (height, width) factors on the pixels
-    resident: Tensor | None = None  # the collection's pixels on an accelerator
+    device: torch.device | None = None  # where a copy of the pixels is kept, if anywhere
 
     def __len__(self) -> int:
         return len(self.rows) * (1 + self.mirror)
@@ -77,7 +82,7 @@ class ImageSet:
 
     @property
     def pixels(self) -> Tensor:
-        return self.collection.tensor if self.resident is None else self.resident
+        return self.collection.copies.get(self.device, self.collection.tensor)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -90,9 +95,14 @@ class ImageSet:
 
     def on(self, device: torch.device) -> "ImageSet":
         """Keep the pixels on a GPU, as uint8, if they take under half of its free memory."""
-        if device.type == "cuda" and self.pixels.nbytes < torch.cuda.mem_get_info(device)[0] / 2:
-            return replace(self, resident=self.pixels.to(device))
-        return self
+        copies, pixels = self.collection.copies, self.collection.tensor
+        if (
+            device.type == "cuda"
+            and device not in copies
+            and pixels.nbytes < free_memory(device) / 2
+        ):
+            copies[device] = pixels.to(device)
+        return replace(self, device=device)
 
     def sample(self, count: int) -> "ImageSet":
         """At most `count` of the images, spread evenly, without mirrored copies."""
@@ -123,6 +133,10 @@ class ImageSet:
         if self.light is not None:
             images *= send(self.light, device)[:, :, None]
         return images.permute(0, 3, 1, 2)
+
+
+def free_memory(gpu: torch.device) -> int:
+    return torch.cuda.mem_get_info(gpu)[0]
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:

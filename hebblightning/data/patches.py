@@ -37,4 +37,7 @@ class PatchStream:
         patches = Patches(self.pixels, torch.cat(places), self.offsets)
         if self.pixels.device == device:
             return patches
-        return Patches.from_rows(send(plain.gather(patches), device))
+        parts = [
+            plain.gather(patches._replace(places=part)) for part in patches.places.split(2**14)
+        ]
+        return Patches.from_rows(send(torch.cat(parts), device))

@@ -42,6 +42,11 @@ class Encoding:
             pool_window=self.pool_window,
             pool_stride=self.pool_stride,
         )
+        steps = self.stride, self.pool_window, self.pool_stride
+        require(
+            all(isinstance(n, int) for n in steps),
+            f"Strides and windows are whole numbers, not {steps}.",
+        )
         require(self.pool in ("max", "avg"), f"pool must be max or avg, not {self.pool!r}.")
         require(-1 < self.threshold < 1, f"threshold must be within ±1, not {self.threshold}.")
 

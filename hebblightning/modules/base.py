@@ -86,6 +86,7 @@ class Module(LightningModule):
     }
     """Settings that may change between saving a checkpoint and using it."""
 
+    _KIND: ClassVar[str]
     learns_filters: bool
 
     def __init__(self, kernels: Kernels) -> None:
@@ -153,7 +154,7 @@ class Module(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["hebblightning"] = {
             "format_version": checkpoints.FORMAT_VERSION,
-            "module": "Classifier" if hasattr(self, "network") else "FilterLearner",
+            "module": self._KIND,
             "seed": self._seed,
             "data": self._data_fingerprint,
             **self._state(),
@@ -181,7 +182,7 @@ class Module(LightningModule):
     @classmethod
     def _require_kind(cls, state: Mapping[str, Any]) -> None:
         require(
-            state["module"] in (base.__name__ for base in cls.__mro__),
+            state["module"] == cls._KIND,
             f"The checkpoint is a {state['module']}'s, not a {cls.__name__}'s. Give another one.",
         )
 

@@ -66,6 +66,8 @@ class Classifier(Module):
         kernels: `auto`, `float32`, `int16` or `torch`. Tests and predictions never use int16.
     """
 
+    _KIND = "Classifier"
+
     def __init__(
         self,
         filters: str | Path | list[str] | FilterBank | None = None,

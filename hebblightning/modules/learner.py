@@ -70,6 +70,7 @@ class FilterLearner(Module):
         memory_gb: RAM for the output of `below`. Beyond it, that goes to disk.
     """
 
+    _KIND = "FilterLearner"
     learns_filters = True
 
     def __init__(
@@ -127,6 +128,9 @@ class FilterLearner(Module):
         ]
         return FilterBank([Block(weight, below=lower) for weight in weights])
 
+    def _block_seed(self, number: int) -> int:
+        return (self._seed + 7919 * number) % 2**32
+
     def _inputs(self, images: ImageSet) -> tuple[Tensor, Tensor, bool]:
         """What patches are cut from: the images, or the output of the block below."""
         device = self.trainer.strategy.root_device
@@ -159,7 +163,7 @@ class FilterLearner(Module):
         inputs = self._inputs(self._data._split("train"))
         del self.students[:]
         for number, settings in enumerate(self._settings):
-            stream = PatchStream(*inputs, settings.window, (self._seed + 7919 * number) % 2**32)
+            stream = PatchStream(*inputs, settings.window, self._block_seed(number))
             self.students.append(Student.start(settings, stream, self.hparams["control"]))
         epochs = 0 if self.hparams["control"] else trainer.max_epochs or 0
         self._totals = [epochs * (s.settings.patches or s.stream.epoch) for s in self.students]
@@ -285,7 +289,7 @@ class FilterLearner(Module):
             *packed, encoding = state["below"]
             self._lower = FilterBank._unpack(*packed).blocks[0], Encoding(**encoding)
         for number, student in enumerate(self.students):
-            student.stream.seed = (self._seed + 7919 * number) % 2**32
+            student.stream.seed = self._block_seed(number)
         for number in range(len(self.students), len(self._settings)):
             weight, whitening = (
                 tensors.get(f"students.{number}.{n}") for n in ("weight", "whitening")

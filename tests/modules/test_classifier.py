@@ -88,6 +88,11 @@ def test_mirror_averaging_makes_the_prediction_symmetric(bank):
     assert_close(model(images), model(images.flip(3)))
 
 
+def test_images_of_another_shape_are_refused(bank):
+    with pytest.raises(InputError, match=r"shaped \(n, 3, 14, 14\)"):
+        fit(bank)(torch.rand(1, 3, 13, 14))
+
+
 def test_mixed_precision_leaves_the_features_alone(bank):
     network, images = (
         fit(bank, trainer={"precision": "bf16-mixed"}).network,

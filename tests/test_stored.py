@@ -1,0 +1,40 @@
+"""Files that earlier releases wrote still open, and mean the same.
+
+tests/stored/N holds files of format version N. Add a folder for a new version, and change none.
+"""
+
+import shutil
+from pathlib import Path
+
+import helpers
+import numpy as np
+import pytest
+import torch
+
+from hebblightning import Classifier, FilterBank
+
+VERSIONS = sorted(Path(__file__).with_name("stored").iterdir())
+pytestmark = pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
+
+
+def test_the_checkpoint_and_its_filters(stored):
+    model = Classifier.load_from_checkpoint(stored / "classifier.ckpt")
+    images = torch.tensor(helpers.gratings(4, side=12)[0]).permute(0, 3, 1, 2) / 255
+    expected = torch.tensor(np.loadtxt(stored / "logits.txt"), dtype=torch.float32)
+    torch.testing.assert_close(model(images), expected, atol=1e-3, rtol=1e-3)
+    tensors, entries = FilterBank.load(stored / "filters.safetensors")._pack()
+    torch.testing.assert_close(tensors, model.bank()._pack()[0], atol=0, rtol=0)
+    assert entries == model.bank()._pack()[1]
+
+
+def test_the_configs_and_the_results(stored, command):
+    shutil.copytree(stored, ".", dirs_exist_ok=True)
+    pixels, labels = helpers.gratings(40, classes=2, side=12)
+    np.savez("pictures.npz", images=pixels, labels=labels)
+    for stage in ("filters", "classifier"):
+        command("fit", "--config", f"{stage}.yaml", "--out", stage)
+    assert Classifier.load_from_checkpoint("classifier/last.ckpt").classes == ["0", "1"]
+    command("report", ".")
+    assert f"{helpers.results(stored)['test']['top1_error']:.2f}" in Path("report.html").read_text(
+        "utf-8"
+    )
