@@ -21,7 +21,9 @@ def _detect(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if b"\0" in data[:400]:  # UTF-16 without a mark: ASCII has a zero in every other byte
+    if (
+        data[:400].count(0) > len(data[:400]) / 8
+    ):  # UTF-16 without a mark: ASCII has a zero in every other byte
         return "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
         data.decode("utf-8")
@@ -44,6 +46,9 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
         text = data.decode(chosen)
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path} is not {chosen} text ({error}). Save it as UTF-8.") from error
+    require(
+        "\0" not in text, f"{path} has NUL characters, so it is not plain text. Save it as UTF-8."
+    )
     if chosen == "cp1252" and encoding is None:
         line = next(line for line in text.splitlines() if not line.isascii())
         log.warning(

@@ -8,4 +8,5 @@ classifier:
     pool_window: [14, 11, 11, 7, 11]
     pool_stride: 4
     learning_rate: 4e-4
-  trainer: {max_epochs: 30}
+    schedule: linear
+  trainer: {max_epochs: 50}

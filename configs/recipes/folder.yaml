@@ -10,4 +10,6 @@ data:
 filters:
   model: {num_filters: 256}
 classifier:
-  model: {mirror_average: false}  # a mirrored digit or letter is not the same class
+  model:
+    stride: null  # to suit the size
+    mirror_average: false  # a mirrored digit or letter is not the same class

@@ -19,7 +19,7 @@ filters:
     patches: [40_000_000, 40_000_000, 30_000_000, 20_000_000]
 classifier:
   model:
-    power: [50, 40, 30, 20]
+    power: [100, 80, 60, 40]
     pool_grid: 2
     learning_rate: 1e-3
     schedule: steps-imagenet

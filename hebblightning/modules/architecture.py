@@ -15,6 +15,8 @@ from hebblightning.layers import default_power
 from hebblightning.modules.base import per_block
 
 Shape = tuple[int, int, int]
+MOST_POSITIONS = 48
+"""Patches along the shorter side, when the stride is left to suit the size."""
 ENCODING_SETTINGS = [f.name for f in fields(Encoding) if f.name != "normalize"] + [
     "layer",
     "pool_grid",
@@ -57,8 +59,9 @@ def encodings(settings: Mapping[str, Any], bank: FilterBank, shape: Shape) -> li
         )
         normalize = block.bias is None and layer != "conv"
         own["power"] = default_power(block, normalize) if own["power"] is None else own["power"]
-        encoding = Encoding(normalize, **own)
         side = min(block.input_shape(shape)[:2])
+        own["stride"] = -(-side // MOST_POSITIONS) if own["stride"] is None else own["stride"]
+        encoding = Encoding(normalize, **own)
         if grid is not None:
             encoding = _on_grid(encoding, grid, encoding.positions(side, block.window))
         result.append(encoding)

@@ -46,7 +46,7 @@ class Classifier(Module):
         window: W of the filters trained end to end.
         num_filters: K of the filters trained end to end.
         layer: `nnl` normalises patches and `conv` does not. By default, as the filters were made.
-        stride: ST, the step between patches.
+        stride: ST, the step between patches. With None it grows with the image: 2 from 49 pixels.
         power: n in ReLU(x - threshold) ** n. By default 40 for plain NNL-CONV, otherwise 1.
         threshold: Subtracted before the ReLU.
         both_signs: Use the negative of each filter too.
@@ -74,7 +74,7 @@ class Classifier(Module):
         window: int | list[int] = 4,
         num_filters: int | list[int] = 400,
         layer: Literal["nnl", "conv"] | None = None,
-        stride: int | list[int] = 1,
+        stride: int | list[int] | None = 1,
         power: float | list[float] | None = None,
         threshold: float | list[float] = 0.0,
         both_signs: bool | list[bool] = False,

@@ -166,6 +166,12 @@ def test_another_code_page_is_pointed_out_and_can_be_named(flat, caplog):
     assert labels(flat, encoding="cp1251") == ["кот", "пёс"]
 
 
+def test_labels_that_differ_only_in_form_are_pointed_out(flat, caplog):
+    (flat / "labels.csv").write_text(TABLE.replace("café", "Cat."), "utf-8")
+    assert labels(flat) == ["cat", "Cat.", "cat"]
+    assert "Cat., cat count as different classes" in caplog.text
+
+
 def test_a_split_column_and_a_chosen_label_column(flat):
     (flat / "t.csv").write_text(
         "file,kind,age,split\na.png,x,1,train\nb é.png,y,2,Train\n007.png,x,3,test\n", "utf-8"
@@ -188,6 +194,7 @@ def test_a_split_column_and_a_chosen_label_column(flat):
         (TABLE.replace("café", ""), "line 3.*no label"),
         (TABLE.replace("café", "tea, iced"), "line 3 has more cells"),
         (TABLE.replace("café", '"tea'), "several lines"),
+        (TABLE.replace("café", "ca\0t"), "NUL"),
         ("", "names none of the pictures"),
     ],
 )

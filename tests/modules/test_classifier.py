@@ -88,6 +88,15 @@ def test_mirror_averaging_makes_the_prediction_symmetric(bank):
     assert_close(model(images), model(images.flip(3)))
 
 
+@pytest.mark.parametrize(("side", "stride"), [(9, 1), (32, 1), (64, 2), (130, 3)])
+def test_stride_and_pooling_suit_the_size(bank, side, stride):
+    model = fit(
+        bank, helpers.small_data(12, side=side), {"max_epochs": 1}, stride=None, pool_grid=4
+    )
+    assert model.network.shapes == [(16, 10), (16, 10)]
+    assert model.network.blocks[0].encoding.stride == stride
+
+
 def test_images_of_another_shape_are_refused(bank):
     with pytest.raises(InputError, match=r"shaped \(n, 3, 14, 14\)"):
         fit(bank)(torch.rand(1, 3, 13, 14))

@@ -102,6 +102,14 @@ def test_fit_repeats_a_stage_alone(finished, command):
         assert torch.equal(*weights)
 
 
+def test_a_quoted_number_is_a_number(finished):
+    Path("more.yaml").write_text("model: {init_args: {power: '30', learning_rate: 1e-4}}")
+    made = StageCLI(
+        "fit", read_configs(["-c", str(finished / "classifier.yaml"), "-c", "more.yaml"])
+    )
+    assert (made.model.hparams["power"], made.model.hparams["learning_rate"]) == (30, 0.0001)
+
+
 def test_interpolation_reaches_across_files(finished):
     Path("more.yaml").write_text("seed_everything: ${model.init_args.num_filters}")
     made = StageCLI(

@@ -60,8 +60,13 @@ def split_in(name: str) -> str | None:
 
 
 def composed(text: str) -> str:
-    """macOS stores an accented letter as two code points, and others as one."""
-    return unicodedata.normalize("NFC", text)
+    """macOS stores an accented letter as two code points, and others as one.
+
+    In an ASCII locale a file's name arrives undecoded, so that is mended first.
+    """
+    return unicodedata.normalize(
+        "NFC", text.encode(errors="surrogateescape").decode(errors="replace")
+    )
 
 
 def number_classes(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
@@ -69,8 +74,9 @@ def number_classes(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     classes = sorted(
         set(labels), key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name)
     )
-    alike = Counter(name.casefold() for name in classes)
-    if twins := [name for name in classes if alike[name.casefold()] > 1]:
+    plain = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in classes}
+    alike = Counter(plain.values())
+    if twins := [name for name in classes if alike[plain[name]] > 1]:
         log.warning(
             f"{', '.join(twins[:6])} count as different classes. Rename them if they are not."
         )
