@@ -14,7 +14,10 @@ filters:
     patches: [40_000_000, 40_000_000, 40_000_000, 30_000_000, 20_000_000]
 classifier:
   model:
-    power: [100, 100, 80, 60, 40]
+    power: [60, 50, 40, 30, 20]
     pool_window: [14, 11, 11, 7, 11]
     pool_stride: 4
-  trainer: {max_epochs: 40}
+    readout: whitened
+    learning_rate: 20
+    schedule: linear
+  trainer: {max_epochs: 6}

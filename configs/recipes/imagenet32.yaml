@@ -19,8 +19,8 @@ filters:
     patches: [40_000_000, 40_000_000, 30_000_000, 20_000_000]
 classifier:
   model:
-    power: [100, 80, 60, 40]
+    power: [50, 40, 30, 20]
     pool_grid: 2
-    learning_rate: 1e-3
-    schedule: steps-imagenet
-  trainer: {max_epochs: 10}
+    readout: whitened
+    schedule: linear
+  trainer: {max_epochs: 6}

@@ -6,5 +6,12 @@ filters:
   trainer: {max_epochs: 50}
 classifier:
   data: {mirror: true}
-  model: {pool_grid: null, pool_window: [11, 11, 7, 11], pool_stride: 2, learning_rate: 1e-4}
+  model:
+    power: [100, 80, 60, 40]
+    pool_grid: null
+    pool_window: [11, 11, 7, 11]
+    pool_stride: 2
+    readout: adam
+    learning_rate: 1e-4
+    schedule: steps-imagenet
   trainer: {max_epochs: 48}

@@ -7,5 +7,9 @@ filters:
   model: {pool_grid: null, pool_window: [14, 11, 11, 7, 11], learning_rate: 1e-4, schedule: constant}
   trainer: {max_epochs: 5}
 classifier:
-  model: {pool_stride: 2, learning_rate: 1e-4}
+  model:
+    pool_stride: 2
+    readout: adam
+    learning_rate: 1e-4
+    schedule: steps
   trainer: {max_epochs: 70}

@@ -7,5 +7,12 @@ filters:
   model: {patches: null, scaling: max_abs, learning_rate: 1e-4, minibatch: 1000}
   trainer: {max_epochs: 500}
 classifier:
-  model: {pool_grid: null, pool_window: [11, 11, 7, 11], pool_stride: 2, learning_rate: 1e-4}
+  model:
+    power: [100, 80, 60, 40]
+    pool_grid: null
+    pool_window: [11, 11, 7, 11]
+    pool_stride: 2
+    readout: adam
+    learning_rate: 1e-4
+    schedule: steps-imagenet
   trainer: {max_epochs: 48}
