@@ -21,10 +21,9 @@ def _detect(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if (
-        data[:400].count(0) > len(data[:400]) / 8
-    ):  # UTF-16 without a mark: ASCII has a zero in every other byte
-        return "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    start = data[:400]
+    if start.count(0) > len(start) / 8:  # UTF-16 without a mark: ASCII has a zero in each pair
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:

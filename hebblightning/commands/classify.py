@@ -8,7 +8,8 @@ import torch
 from hebblightning import console, files
 from hebblightning.data.readers import folder, pictures
 from hebblightning.errors import require, require_positive
-from hebblightning.modules.classifier import EVALUATION_BATCH, Classifier
+from hebblightning.modules.batches import EVALUATION_BATCH
+from hebblightning.modules.classifier import Classifier
 
 
 def _pictures(paths: Sequence[Path]) -> list[Path]:

@@ -17,7 +17,8 @@ from hebblightning.data.readers.options import Options
 from hebblightning.errors import require, require_extra
 from hebblightning.filters import FilterBank, split_reference
 from hebblightning.modules import architecture
-from hebblightning.modules.classifier import EVALUATION_BATCH, Classifier
+from hebblightning.modules.batches import EVALUATION_BATCH
+from hebblightning.modules.classifier import Classifier
 from hebblightning.network import Network
 
 

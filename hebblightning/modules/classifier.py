@@ -1,38 +1,30 @@
 """The LightningModule that classifies: on frozen filters, or end to end as the CONV baseline."""
 
-import hashlib
-from collections import UserList
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from hebblightning.data import cache
 from hebblightning.data.base import ImageDataModule
-from hebblightning.data.images import ImageSet, send
+from hebblightning.data.cache import FeatureCache
+from hebblightning.data.images import ImageSet
 from hebblightning.errors import require, require_positive
 from hebblightning.filters import FilterBank, assemble
 from hebblightning.kernels import Kernels, select
 from hebblightning.kernels.plain import full_precision
 from hebblightning.kernels.specs import Encoding, Pool
 from hebblightning.modules import architecture
-from hebblightning.modules.base import Module, Steps
+from hebblightning.modules.base import Module
+from hebblightning.modules.batches import Batch, Share, in_order, shuffled
 from hebblightning.modules.conditioning import Conditioner
+from hebblightning.modules.frozen import FrozenFeatures
 from hebblightning.modules.metrics import ErrorRates
 from hebblightning.modules.schedules import Schedule, rate_factor
 from hebblightning.network import Network
-
-EVALUATION_BATCH = 64
-"""Small enough that a batch's features stay in the CPU's cache."""
-
-
-class Batch(NamedTuple):
-    images: ImageSet
-    rows: Tensor  # within this rank's share of the images
 
 
 class Classifier(Module):
@@ -102,7 +94,7 @@ class Classifier(Module):
             )
         self._filters, self.learns_filters = filters, filters is None
         self.network: Network = None  # type: ignore[assignment]  # its shape follows the data
-        self._caches: dict[str, cache.FeatureCache] = {}
+        self._frozen: FrozenFeatures | None = None
         self._conditioner: Conditioner | None = None
         self._running = torch.zeros(3)  # this epoch's loss, mistakes and images
         self._history: list[dict[str, float]] = []
@@ -172,12 +164,10 @@ class Classifier(Module):
         backend = select(self.device, "torch" if self._kernels == "torch" else "float32")
         return self.network(images, backend)
 
-    def _share(self, images: ImageSet) -> Tensor:
-        """This rank's images. None is repeated to even out the ranks."""
-        return torch.arange(len(images))[self.global_rank :: self.trainer.world_size]
+    def _share(self, images: ImageSet) -> Share:
+        return Share(images.on(self.device), self.global_rank, self.trainer.world_size, self.device)
 
-    def loader(self, images: ImageSet, batch_size: int, training: bool) -> Steps | UserList[Batch]:
-        """Batches of equal size, as many on every rank."""
+    def loader(self, images: ImageSet, batch_size: int, training: bool) -> Iterable[Batch]:
         require(
             self.network is not None, "The classifier is not trained. Fit it, or give ckpt_path."
         )
@@ -187,78 +177,20 @@ class Classifier(Module):
             f"{self.network.image_shape}, and this data has other classes or another shape. "
             "Use the data that it was trained on, or `hebblightning classify`.",
         )
-        images, mine, ranks = (
-            images.on(self.device),
-            len(self._share(images)),
-            self.trainer.world_size,
-        )
-        if not training:
-            count = -(-len(images) // (ranks * min(batch_size, EVALUATION_BATCH)))
-            parts = torch.arange(mine).tensor_split(count)
-            return UserList(
-                Batch(images, rows) for rows in parts
-            )  # a list would be several loaders
-        require(
-            len(images) >= ranks, f"There are {len(images)} images for {ranks} devices. Use fewer."
-        )
-        count = min(-(-len(images) // batch_size), len(images) // ranks)
-        orders: dict[int, tuple[Tensor, ...]] = {}
+        share = self._share(images)
+        return shuffled(share, batch_size, self) if training else in_order(share, batch_size)
 
-        def batch(epoch: int, step: int) -> Batch:
-            if epoch not in orders:
-                seed = (self._seed * 1_000_003 + epoch * 8191 + self.global_rank) % 2**32
-                order = torch.randperm(mine, generator=torch.Generator().manual_seed(seed))
-                orders.clear()
-                orders[epoch] = order.tensor_split(count)
-            return Batch(images, orders[epoch][step])
-
-        return Steps(self, count, batch)
-
-    def _cache(self, images: ImageSet) -> cache.FeatureCache:
-        if images.fingerprint not in self._caches:
-            share, network, backend, device = (
-                self._share(images),
-                self.network,
-                self._backend,
-                self.device,
-            )
-            if not self._caches:
-                self._memory = cache.memory_budget(
-                    self.hparams["memory_gb"], self.trainer.num_devices
-                )
-            taken = sum(other.size for other in self._caches.values() if other.place == "memory")
-            disk = (
-                self.hparams["disk_gb"] and self.hparams["disk_gb"] * 1e9 / self.trainer.num_devices
-            )
-
-            def compute(rows: Tensor) -> Tensor:
-                return network.features(images.images(share[rows], device), backend)
-
-            def make() -> cache.FeatureCache:
-                width = sum(network.widths)
-                return cache.FeatureCache(
-                    compute, len(share), width, self._memory - taken, disk, device
-                )
-
-            self._caches[images.fingerprint] = cache.shared(
-                self._fingerprint(), images.fingerprint, make
-            )
-        return self._caches[images.fingerprint]
-
-    def _fingerprint(self) -> str:
-        """Of everything but the images that decides the features."""
-        tensors, entries = self.bank()._pack()
-        encodings = [block.encoding for block in self.network.blocks]
-        digest = hashlib.sha256(repr((entries, encodings, self._backend.name)).encode())
-        for tensor in tensors.values():
-            digest.update(tensor.numpy().data)
-        return digest.hexdigest()
+    def _features(self, share: Share) -> FeatureCache:
+        if self._frozen is None:
+            budget = self.hparams["memory_gb"], self.hparams["disk_gb"], self.trainer.num_devices
+            self._frozen = FrozenFeatures(self.network, self._backend, *budget)
+        return self._frozen.of(share)
 
     def on_train_start(self) -> None:
         self._running = self._running.to(self.device)
         if self.learns_filters or self.trainer.fit_loop.done:
             return
-        features = self._cache(self._data._split("train").on(self.device))
+        features = self._features(self._share(self._data._split("train")))
         self._features_place = features.place
         if self.network.mean is not None:
             self._conditioner = Conditioner(features, self.network.shapes, self._total, self.device)
@@ -272,23 +204,14 @@ class Classifier(Module):
             with full_precision(self.device):
                 self._conditioner.apply(self.network.weight.grad)
 
-    def _labels(self, batch: Batch) -> Tensor:
-        return send(batch.images.labels(self._indices(batch)), self.device)
-
-    def _indices(self, batch: Batch) -> Tensor:
-        return batch.rows * self.trainer.world_size + self.global_rank
-
-    def _images(self, batch: Batch) -> Tensor:
-        return batch.images.images(self._indices(batch), self.device)
-
     def _training_logits(self, batch: Batch) -> Tensor:
         if self.learns_filters:
-            return self.network.logits(self._images(batch), self._backend)
+            return self.network.logits(batch.images(), self._backend)
         weight, bias = self.network.readout()
-        return self._backend.linear(*self._cache(batch.images).rows(batch.rows), weight) + bias
+        return self._backend.linear(*self._features(batch.share).rows(batch.rows), weight) + bias
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        logits, labels = self._training_logits(batch), self._labels(batch)
+        logits, labels = self._training_logits(batch), batch.labels()
         losses = F.cross_entropy(logits, labels, reduction="none")
         parts = [losses.detach(), logits.argmax(1) != labels, torch.ones_like(losses)]
         self._running += torch.stack(parts).sum(1)
@@ -318,17 +241,17 @@ class Classifier(Module):
             return
         last = self.current_epoch + 1 == self.trainer.max_epochs
         quick = self.trainer.state.fn == "fit" and not (last and self.network.mirror_average)
-        logits = self._training_logits(batch) if quick else self(self._images(batch))
-        self.errors["val"].update(logits, self._labels(batch))  # type: ignore[operator]
+        logits = self._training_logits(batch) if quick else self(batch.images())
+        self.errors["val"].update(logits, batch.labels())  # type: ignore[operator]
 
     def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         if len(batch.rows):
             errors: Any = self.errors["shadow" if dataloader_idx else "test"]
-            errors.update(self(self._images(batch)), self._labels(batch))
+            errors.update(self(batch.images()), batch.labels())
 
     def predict_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The probabilities of the classes."""
-        return self(self._images(batch)).float().softmax(1)
+        return self(batch.images()).float().softmax(1)
 
     def _report(self, name: str) -> None:
         result = self.errors[name].finish()  # type: ignore[operator]
@@ -347,7 +270,7 @@ class Classifier(Module):
         self._report("shadow")
 
     def teardown(self, stage: str) -> None:
-        self._caches, self._conditioner = {}, None
+        self._frozen = self._conditioner = None
 
     def configure_optimizers(self) -> Any:
         settings, steps = self.hparams, int(self.trainer.estimated_stepping_batches)

@@ -16,7 +16,8 @@ from hebblightning.data.images import ImageSet
 from hebblightning.errors import require
 from hebblightning.filters import FilterBank
 from hebblightning.modules.base import Module
-from hebblightning.modules.classifier import EVALUATION_BATCH, Classifier
+from hebblightning.modules.batches import EVALUATION_BATCH
+from hebblightning.modules.classifier import Classifier
 from hebblightning.recipes import config
 from hebblightning.recipes.lightning_cli import CHECKPOINT, StageCLI
 from hebblightning.recipes.recipe import BANK
@@ -71,9 +72,7 @@ class Stage:
         """Attach the loggers. Yields the W&B run, which only rank 0 has."""
         loggers: list[Logger] = []
         if self.cli.own_loggers:
-            loggers.append(
-                CSVLogger(self.out, "logs")
-            )  # a new version on resuming, so none is lost
+            loggers.append(CSVLogger(self.out, "logs"))  # each attempt gets a version of its own
             settings = self.cli.config_init["wandb"]
             if console.is_first_rank() and resolve_mode(settings.mode) != "disabled":
                 loggers.append(

@@ -195,7 +195,11 @@ def test_the_papers_recipes_hold_the_appendix():
     assert [stage["model"]["learning_rate"] for stage in stages.values()] == [1e-4, 1e-4]
     for name in (name for name in shipped() if name.startswith("paper/")):
         model = Recipe.load(name).stages("out")["classifier"]["model"]
-        assert (model.get("readout", "adam"), model["learning_rate"], model["pool_stride"]) == ("adam", 1e-4, 2)
+        assert (model.get("readout", "adam"), model["learning_rate"], model["pool_stride"]) == (
+            "adam",
+            1e-4,
+            2,
+        )
         assert model.get("schedule") != "linear"
     twins = {
         name

@@ -51,12 +51,9 @@ def reading(path: object) -> Iterator[None]:
 
 
 def check_zip(archive: zipfile.ZipFile, name: object) -> None:
-    entries = archive.infolist()
-    packed = (
-        Path(archive.filename or "").stat().st_size if Path(archive.filename or "").is_file() else 0
-    )
-    packed = packed or sum(entry.compress_size for entry in entries)
-    limits.require_expansion(name, packed, sum(entry.file_size for entry in entries))
+    """The packed size is where the directory starts: the entries' own sizes may overlap."""
+    unpacked = sum(entry.file_size for entry in archive.infolist())
+    limits.require_expansion(name, archive.start_dir, unpacked)
 
 
 def members(path: Path, pattern: str) -> Iterator[tuple[str, IO[bytes]]]:
