@@ -25,6 +25,21 @@ LIGHTNING_COMMANDS = {
 }
 
 
+class _Warnings(logging.Handler):
+    """Prints each warning once, though every stage reads the same data."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from hebblightning import console
+
+        if console.is_first_rank() and (message := record.getMessage()) not in self.seen:
+            self.seen.add(message)
+            print(f"warning: {console.printable(message)}", file=sys.stderr)
+
+
 def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         "hebblightning",
@@ -231,9 +246,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             else parser.parse_args([name])
         )
     options.command = name
-    logger = logging.getLogger("hebblightning")
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logger, handler = logging.getLogger("hebblightning"), _Warnings()
     logger.addHandler(handler)
     try:
         _dispatch(options, began)

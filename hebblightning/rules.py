@@ -79,12 +79,15 @@ class KrotovHopfield(Rule):
 class SoftHebb(Rule):
     """Soft winner-take-all with anti-Hebbian losers (Journé et al., ICLR 2023).
 
+    Use it with `scaling="max_abs"`, as its authors do: its rate grows with a filter's length, and
+    unbounded steps then overflow.
+
     Args:
-        inverse_temperature: 1/τ of the softmax over the filters' currents.
+        inverse_temperature: 1/τ of the softmax over the filters' currents, which are cosines.
         rate_power: q. A filter's rate is multiplied by |length - 1|**q, so it settles by itself.
     """
 
-    def __init__(self, inverse_temperature: float = 20.0, rate_power: float = 0.5) -> None:
+    def __init__(self, inverse_temperature: float = 100.0, rate_power: float = 0.5) -> None:
         require_positive(inverse_temperature=inverse_temperature)
         require(rate_power >= 0, f"rate_power must be at least 0, not {rate_power}.")
         self.inverse_temperature, self.rate_power = inverse_temperature, rate_power

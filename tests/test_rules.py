@@ -35,11 +35,19 @@ def test_softhebb_is_its_papers_equations():
     assert_close(SoftHebb().pace(torch.tensor([[3.0, 4.0]])), torch.tensor([[2.0]]))
 
 
-@pytest.mark.parametrize("rule", [KrotovHopfield(0.1, p=3), SoftHebb()])
-def test_filters_converge_in_the_rules_norm(rule):
+@pytest.mark.parametrize(
+    ("rule", "scaling"), [(KrotovHopfield(0.1, p=3), "per_filter"), (SoftHebb(), "max_abs")]
+)
+def test_filters_converge_in_the_rules_norm(rule, scaling):
     images = helpers.gratings(60, side=12)[0]
     bank = learn_filters(
-        images, patches=100_000, minibatch=200, num_filters=8, whiten=True, rule=rule
+        images,
+        patches=100_000,
+        minibatch=200,
+        num_filters=8,
+        whiten=True,
+        rule=rule,
+        scaling=scaling,
     )
     assert bank.blocks[0].settings["converged"] >= 7
 

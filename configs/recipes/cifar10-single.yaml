@@ -16,5 +16,5 @@ classifier:
     power: 40
     pool_window: 11
     pool_stride: 2
-    learning_rate: 2e-4
-  trainer: {max_epochs: 30}
+    learning_rate: 1.5e-3
+  trainer: {max_epochs: 20}

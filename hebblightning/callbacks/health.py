@@ -18,7 +18,7 @@ class HealthCheck(Callback):
             require(
                 student.weight.detach().norm(dim=1).isfinite().all(),
                 f"The filters of window {student.settings.window} are no longer finite. Lower "
-                f"learning_rate from {student.settings.learning_rate}, or use scaling: per_filter.",
+                f"learning_rate from {student.settings.learning_rate}, or use scaling: max_abs.",
             )
         blocks = pl_module._vitals()
         for name, worst in (
