@@ -18,7 +18,7 @@ from hebblightning import Classifier
 SETTINGS = [
     "data.limit=3000",
     "filters.model.patches=20_000_000",
-    "classifier.trainer.max_epochs=50",
+    "classifier.trainer.max_epochs=40",
     "checkpoint_seconds=0.3",
 ]
 

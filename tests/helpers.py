@@ -76,7 +76,7 @@ def small_run(data, out, *more):
         "filters.model.num_filters=24",
         "filters.model.patches=60000",
         "classifier.model.pool_stride=8",
-        "classifier.model.learning_rate=0.02",
+        "classifier.model={readout: adam, learning_rate: 0.02, schedule: steps}",
         "classifier.trainer.max_epochs=4",
         "data.batch_size=25",
     ]

@@ -17,7 +17,3 @@ classifier:
     power: [60, 50, 40, 30, 20]
     pool_window: [14, 11, 11, 7, 11]
     pool_stride: 4
-    readout: whitened
-    learning_rate: 20
-    schedule: linear
-  trainer: {max_epochs: 6}

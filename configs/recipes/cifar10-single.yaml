@@ -1,5 +1,5 @@
 # hebblightning run cifar10-single
-description: The paper's one-block network on CIFAR-10, in about two minutes
+description: The paper's one-block network on CIFAR-10, in about a minute
 paper: {top1_error: "27.80"}
 data:
   class_path: hebblightning.data.CIFAR10DataModule
@@ -16,5 +16,6 @@ classifier:
     power: 40
     pool_window: 11
     pool_stride: 2
-    learning_rate: 1.5e-3
-  trainer: {max_epochs: 20}
+    readout: whitened
+    schedule: linear
+  trainer: {max_epochs: 6}

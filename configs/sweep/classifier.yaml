@@ -6,5 +6,5 @@ metric: {name: val/top1_error, goal: minimize}
 parameters:
   model.power: {values: [10, 20, 30, 40, 50, 60, 80, 100]}
   model.pool_window: {min: 5, max: 15}
-  model.learning_rate: {distribution: log_uniform_values, min: 0.00005, max: 0.002}
+  model.learning_rate: {distribution: log_uniform_values, min: 2, max: 100}
 command: [hebblightning, fit, --config, runs/base/classifier.yaml, "${args}"]

@@ -68,7 +68,10 @@ def test_ranks_that_divide_minibatches_learn_the_same_and_count_each_image_once(
     cifar, command, start
 ):
     command(*helpers.small_run(cifar, "1", *SHORT))
-    shared = ["filters.model.parallel=patches", "classifier.model.readout=whitened"]
+    shared = [
+        "filters.model.parallel=patches",
+        "classifier.model={readout: whitened, learning_rate: 2}",
+    ]
     finish(start(helpers.small_run(cifar, "3", *SHORT, *shared, "--devices=3")))
     assert_close(helpers.filters(Path("3")), helpers.filters(Path("1")), atol=1e-5, rtol=0)
     given = ["--ckpt_path=3/classifier.ckpt", "--data=CIFAR10DataModule", f"--data.path={cifar}"]

@@ -5,5 +5,5 @@ filters:
   model: {patches: null, scaling: max_abs, learning_rate: 1e-4, minibatch: 1000}
   trainer: {max_epochs: 500}
 classifier:
-  model: {pool_stride: 2, learning_rate: 1e-4}
+  model: {readout: adam, learning_rate: 1e-4, schedule: steps}
   trainer: {max_epochs: 70}
