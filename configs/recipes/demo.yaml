@@ -9,7 +9,6 @@ filters:
     window: 6
     num_filters: 160
     patches: 8_000_000
-    normalize: false
 classifier:
   model:
     pool_grid: 1

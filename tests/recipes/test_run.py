@@ -13,6 +13,7 @@ from filelock import FileLock
 from safetensors.torch import load_file
 
 from hebblightning import Classifier, FilterBank
+from hebblightning.analysis.selectivity import GROUPS, selectivity
 from hebblightning.recipes.lightning_cli import StageCLI, read_configs
 from hebblightning.recipes.recipe import Recipe, shipped
 
@@ -239,3 +240,12 @@ def test_a_search_chooses_on_validation_and_tests_only_the_refit(cifar, command)
     assert finals[0]["data"]["training_images"] == 200
     errors = [final["test"]["top1_error"] for final in finals]
     assert f"{np.mean(errors):.2f} ± {np.std(errors, ddof=1):.2f}" in printed
+
+
+def test_the_demo_as_shipped(command):
+    assert "hebblightning run cifar10-single" in command("run", "demo")
+    results = helpers.results(Path("runs/demo"))
+    assert results["test"]["top1_error"] < 50  # chance is 86
+    groups = selectivity(helpers.filters(Path("runs/demo"))).group.bincount(minlength=4)
+    assert groups[GROUPS.index("oriented")] > 30
+    assert groups[GROUPS.index("colour")] > 3
