@@ -8,10 +8,16 @@ filters:
   model:
     window: 6
     num_filters: 160
-    patches: 8_000_000
+    whiten: true
+    ridge: 1.0
+    patches: 4_000_000
 classifier:
   model:
+    threshold: 0.1
+    both_signs: true
+    pool: avg
     pool_grid: 1
+    sqrt: true
     readout: whitened
     schedule: linear
   trainer: {max_epochs: 10}

@@ -13,7 +13,7 @@ from filelock import FileLock
 from safetensors.torch import load_file
 
 from hebblightning import Classifier, FilterBank
-from hebblightning.analysis.selectivity import GROUPS, selectivity
+from hebblightning.analysis.selectivity import selectivity
 from hebblightning.recipes.lightning_cli import StageCLI, read_configs
 from hebblightning.recipes.recipe import Recipe, shipped
 
@@ -245,7 +245,7 @@ def test_a_search_chooses_on_validation_and_tests_only_the_refit(cifar, command)
 def test_the_demo_as_shipped(command):
     assert "hebblightning run cifar10-single" in command("run", "demo")
     results = helpers.results(Path("runs/demo"))
-    assert results["test"]["top1_error"] < 50  # chance is 86
-    groups = selectivity(helpers.filters(Path("runs/demo"))).group.bincount(minlength=4)
-    assert groups[GROUPS.index("oriented")] > 30
-    assert groups[GROUPS.index("colour")] > 3
+    assert results["test"]["top1_error"] < 30  # chance is 86
+    found = selectivity(helpers.filters(Path("runs/demo")))
+    assert (found.orientation > 0.5).sum() > 50
+    assert (found.colour > 0.5).sum() > 3
