@@ -26,20 +26,25 @@ from hebblightning.tracking.logger import WandbSettings
 
 CHECKPOINT = "last.ckpt"
 
+_KEY = r'[Pp]arser key "([^"]+)":? *'
+_NOISE = r"Does not validate|Subtypes:|Given value|Expected a <class '(None|list)|.*:$|$"
+_UNKNOWN = r"not (accept|expected)|[Uu]nrecognized"
+_REMEDY = ". docs/settings.md lists the settings."
+
 
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """One line with the innermost cause, in place of the usage and every union member's woe."""
-        lines = [line.strip(" -.") for line in message.splitlines()]
-        noise = r"Does not validate|Subtypes:|Given value|Expected a <class '(None|list)|.*:$|$"
-        causes = [line for line in lines if not re.match(noise, line)] or lines
-        unknown = [
-            line for line in causes if re.search(r"not (accept|expected)|[Uu]nrecognized", line)
-        ]
-        keys = [key for key in re.findall(r'[Pp]arser key "([^"]+)"', message) if key != "config"]
+        """One line with the innermost cause, in place of the usage and every union member's woe.
+
+        A nested class has a parser of its own, so a message may come through here several times.
+        """
+        keys = [key for key in re.findall(_KEY, message) if key != "config"]
+        text = re.sub(_KEY, "", message).replace(_REMEDY, "")
+        lines = [line.strip(" -.") for line in text.splitlines()]
+        causes = [line for line in lines if not re.match(_NOISE, line)] or lines
+        unknown = [line for line in causes if re.search(_UNKNOWN, line)]
         detail = unknown[-1] if unknown else "; ".join(dict.fromkeys(causes))
-        place = f"{'.'.join(keys)}: " if keys else ""
-        raise InputError(f"{place}{detail[:400]}. docs/settings.md lists the settings.") from ex
+        raise InputError(f"{': '.join([*keys, detail[:400]])}{_REMEDY}") from ex
 
 
 def _trainer_defaults() -> dict[str, Any]:

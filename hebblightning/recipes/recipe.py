@@ -143,6 +143,11 @@ class Recipe:
             own = {key: value for key, value in own.items() if value is not None}
             stage = config.merge({key: content[key] for key in SHARED if key in content}, own)
             model = {"class_path": _model_class(name), **own.get("model", {})}
+            if isinstance(model.get("rule"), dict):
+                model["rule"] = {
+                    "class_path": "hebblightning.rules.KrotovHopfield",
+                    **model["rule"],
+                }
             if bank is not None:
                 model.setdefault("filters" if name == "classifier" else "below", bank)
             stage = config.merge({"wandb": {"job_type": name}}, stage)

@@ -85,6 +85,8 @@ def test_settings_reach_into_lists_and_classes():
         (0, 3),
     ]
     assert stage["seed_everything"] == 7
+    unnamed = Recipe.load("demo").override(["filters.model.rule.delta=0"]).stages("out")["filters"]
+    assert unnamed["model"]["rule"]["class_path"].endswith("KrotovHopfield")
     swapped = Recipe.load("cifar10-single").override(["filters.model.rule.class_path=SoftHebb"])
     assert swapped.content["filters"]["model"]["rule"] == {"class_path": "SoftHebb"}
 

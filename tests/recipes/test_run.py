@@ -78,7 +78,7 @@ def test_a_folder_with_other_files_or_another_writer_is_refused(cifar, refusal):
         ("classifier.model.power=${nothing}", "nothing"),
         ("classifier.trainer.accelerator=abacus", "abacus"),
         ("classifier.trainer.precision=bf16-true", "bf16-true"),
-        ("filters.model.rule.class_path=no.Such", "no.Such"),
+        ("filters.model.rule.class_path=no.Such", "model: rule: No module named 'no'. docs"),
         ("--filters=none.safetensors", "no filter file"),
         ("--filters=wandb://a/b/c:v0", "W&B login"),
         ("--devices=0", "devices"),
