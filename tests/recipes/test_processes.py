@@ -54,7 +54,9 @@ def start():
 def finish(process, code=0):
     output = process.communicate(timeout=400)[0]
     assert process.returncode == code, output
-    assert "Traceback" not in output
+    # torchrun's own agent logs one when the other node's agent leaves their exit barrier first
+    ours = [line for line in output.splitlines() if "distributed/elastic/agent" not in line]
+    assert "Traceback" not in "\n".join(ours), output
     return output
 
 
