@@ -73,19 +73,16 @@ def require_fits(
 ) -> None:
     """Refuse a network whose linear layer, batch of features or patches would not fit in memory."""
     pairs = list(zip(bank.blocks, chosen, strict=True))
-    width = sum(math.prod(block.output_shape(encoding, shape)) for block, encoding in pairs)
+    maps = [block.output_shape(encoding, shape) for block, encoding in pairs]
+    width = sum(map(math.prod, maps))
     patches = max(
         math.prod(b.input_shape(shape)[:2]) * (b.weight[0].numel() + 64) / e.stride**2
         for b, e in pairs
     )
-    squares = whitened * sum(block.output_shape(e, shape)[2] ** 2 for block, e in pairs)
+    readout = 5 * (classes * width + whitened * sum(channels**2 for *_, channels in maps))
+    scratch = 3 * patches * torch.get_num_threads()
     limits.require_memory(
-        4
-        * (
-            5 * (classes * width + squares)
-            + batch * (width + math.prod(shape))
-            + 3 * patches * torch.get_num_threads()
-        ),
+        4 * (readout + batch * (width + math.prod(shape)) + scratch),
         f"{width:,} features for {classes:,} classes in batches of {batch}",
         "Use fewer filters, a smaller image size, a larger pool_stride or a pool_grid.",
     )

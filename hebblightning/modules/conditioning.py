@@ -39,15 +39,10 @@ class Conditioner:
             return (values if rows is None else values[rows]).to(device, torch.float32)
 
         count = total(torch.tensor(float(len(sample)), device=device))
-        self.mean = (
-            total(
-                sum(
-                    (read(chunk).sum(0) for chunk in sample.split(64)),
-                    torch.zeros((), device=device),
-                )
-            )
-            / count
-        )
+        sums = torch.zeros(features.width, device=device)
+        for chunk in sample.split(64):
+            sums += read(chunk).sum(0)
+        self.mean = total(sums) / count
         moments = [torch.zeros(channels, channels, device=device) for _, channels in shapes]
         for chunk in sample.split(64):
             for moment, part in zip(

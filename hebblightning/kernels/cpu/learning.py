@@ -21,7 +21,7 @@ from hebblightning.kernels.cpu.tiles import Array, maximum, share
 from hebblightning.kernels.order import shuffled_place
 from hebblightning.kernels.specs import Patches, Sums
 
-SCALINGS = SUM, MAX_ABS, PER_FILTER = range(3)
+SUM, MAX_ABS, PER_FILTER = range(3)
 LINE = 16  # 32-bit values in a cache line
 AHEAD = 16  # patches between a row's prefetch and its use
 BURST = 8

@@ -87,5 +87,5 @@ def insert_deep(best: Array, index: Array, score: Any, k: int, mask: int) -> Non
 
 @inlined
 def filter_of(entry: int, packed: bool, mask: int) -> int:
-    """The filter that an index or a key stands for. Negative if no score was a number."""
+    """The filter that an index or a key stands for."""
     return ~entry & mask if packed else entry
