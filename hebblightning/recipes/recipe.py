@@ -32,6 +32,8 @@ def _read(path: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
     if (parent := content.pop("extends", None)) is None:
         return content
     base = _read(config.find(str(parent), path.parent), (*seen, path.resolve()))
+    if "paper" in content:  # one experiment's figures must not fill the gaps in another's
+        base.pop("paper", None)
     for stage in STAGES:  # a model's class may be left out, but a change of class must be seen
         with suppress(KeyError, TypeError, AttributeError):
             base[stage]["model"].setdefault("class_path", _model_class(stage))

@@ -72,6 +72,19 @@ def test_bad_yaml_is_refused(text, message):
         Recipe.load("mine.yaml")
 
 
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [
+        ("transfer-to-cifar10", {"top1_error": "22.19"}),
+        ("paper/transfer-to-cifar10-conv", {"top1_error": "22.32"}),
+        ("paper/cifar10-blocks", {"top1_error": "23.40", "shadow_error": "about 28"}),
+        ("transfer-to-imagenet32-conv", None),
+    ],
+)
+def test_a_recipe_credits_the_paper_only_with_its_own_experiments_figures(name, figures):
+    assert Recipe.load(name).content["paper"] == figures
+
+
 def test_settings_reach_into_lists_and_classes():
     changes = [
         "filters.model.rule.rank=3",
