@@ -186,11 +186,18 @@ def merge(base: Any, change: Any) -> Any:
     return {**base, **{key: merge(base.get(key), value) for key, value in change.items()}}
 
 
-def differences(saved: Any, wanted: Any, key: str = "") -> str:
-    """The first setting that differs, as text, or "". Keys that only `wanted` has are left out,
-    because a later release may have added them."""
+def differences(saved: Any, wanted: Any, *, added: bool, key: str = "") -> str:
+    """The first setting that differs, as text, or "".
+
+    Keys that only `wanted` has count if `added` is set. In a config with every default filled in
+    they should not, because a later release may have brought them.
+    """
     if isinstance(saved, dict) and isinstance(wanted, dict):
-        found = (differences(value, wanted.get(k), f"{key}.{k}") for k, value in saved.items())
+        found = (
+            differences(saved.get(k, ...), wanted.get(k, ...), added=added, key=f"{key}.{k}")
+            for k in (saved | wanted if added else saved)
+        )
         return next(filter(None, found), "")
     name = key.replace(".init_args", "").lstrip(".")
-    return "" if saved == wanted else f"{name} was {saved!r}, and is now {wanted!r}"[:300]
+    before, now = ("unset" if value is ... else repr(value) for value in (saved, wanted))
+    return "" if saved == wanted else f"{name} was {before}, and is now {now}"[:300]

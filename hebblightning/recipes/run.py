@@ -90,11 +90,9 @@ def claim(out: Path, wanted: dict[str, Any], group: str, ours: list[str]) -> Ite
     try:
         if (out / MANIFEST).exists():
             saved = files.read_json(out / MANIFEST, MANIFEST_VERSION).get("settings")
-            changed = config.differences(saved, wanted) or config.differences(
-                _pruned(wanted, saved), wanted
-            )
+            changed = config.differences(saved, wanted, added=True)
             require(
-                saved == wanted,
+                not changed,
                 f"{out} holds a run with other settings ({changed}). Choose another --out.",
             )
         else:
@@ -104,13 +102,6 @@ def claim(out: Path, wanted: dict[str, Any], group: str, ours: list[str]) -> Ite
         yield
     finally:
         lock.release()
-
-
-def _pruned(wanted: Any, saved: Any) -> Any:
-    """`saved`, with None for each key that only `wanted` has."""
-    if isinstance(wanted, dict) and isinstance(saved, dict):
-        return {key: _pruned(value, saved.get(key)) for key, value in wanted.items()}
-    return saved
 
 
 def group_name(recipe: Recipe, out: Path) -> str:

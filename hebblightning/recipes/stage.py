@@ -61,7 +61,7 @@ class Stage:
             self.command == "fit" or not self.finished,
             f"{self.out} holds the results of another command. Choose another --out.",
         )
-        changed = config.differences(config.read(path), settings)
+        changed = config.differences(config.read(path), settings, added=False)
         require(
             not changed,
             f"{self.out} was made with other settings ({changed}). Choose another --out.",

@@ -43,7 +43,12 @@ def test_the_same_command_again_changes_nothing(finished, cifar, command):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [("--seed=1", "seed"), ("classifier.model.stride=2", "stride")]
+    ("change", "message"),
+    [
+        ("--seed=1", "seed_everything was 0, and is now 1"),
+        ("classifier.model.stride=2", "stride was unset, and is now 2"),
+        ("classifier.model.stride=null", "stride was unset, and is now None"),
+    ],
 )
 def test_other_settings_in_a_used_folder_are_refused(finished, cifar, refusal, change, message):
     before = snapshot(finished)
