@@ -33,9 +33,7 @@ class HealthCheck(Callback):
             require(
                 not (vitals.collapsed and self.stop_on_collapse),
                 f"The filters of window {student.settings.window} have collapsed into copies of "
-                "one "
-                f"patch (spread {vitals.spread:.3f}; one filter wins {vitals.top_share:.0%}). "
-                "Lower "
-                f"learning_rate from {student.settings.learning_rate} or the rule's delta, or set "
-                "whiten.",
+                f"one patch (spread {vitals.spread:.3f}; one filter wins {vitals.top_share:.0%}). "
+                f"Lower the rule's delta, or learning_rate from {student.settings.learning_rate}, "
+                "or set whiten.",
             )

@@ -82,8 +82,7 @@ def require_small(content: Any, name: object) -> None:
         require(
             depth <= limits.MAX_CONFIG_DEPTH and count < limits.MAX_CONFIG_VALUES,
             f"{name} is nested over {limits.MAX_CONFIG_DEPTH} deep, refers to itself, or expands "
-            "to "
-            f"over {limits.MAX_CONFIG_VALUES:,} values. Simplify it.",
+            f"to over {limits.MAX_CONFIG_VALUES:,} values. Simplify it.",
         )
 
 

@@ -70,7 +70,7 @@ def test_unconverged_filters_are_counted_and_renormalised_or_pruned(caplog):
 
 
 def test_collapse_stops_the_run():
-    with pytest.raises(InputError, match=r"collapsed.*Lower learning_rate"):
+    with pytest.raises(InputError, match=r"collapsed.*Lower the rule's delta"):
         learn(128 + IMAGES // 4, rule=KrotovHopfield(0.9), patches=200_000)
 
 

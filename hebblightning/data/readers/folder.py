@@ -81,9 +81,8 @@ def _from_tables(root: Path, sheets: list[Path], items: list[Item], options: Opt
         entries = tables.read(sheet, names, options)
         require(
             entries or (sheet.suffix.lower() == ".txt" and sheet != options.labels),
-            f"{sheet} names none of the pictures in {root}. "
-            "It needs a column of file names and one "
-            "of labels. To learn filters without labels, move it away.",
+            f"{sheet} names none of the pictures in {root}. It needs a column of file names and "
+            "one of labels. To learn filters without labels, move it away.",
         )
         items = [
             item._replace(label=e.label, split=e.split or item.split)
