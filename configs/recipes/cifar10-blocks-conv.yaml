@@ -7,6 +7,6 @@ classifier:
     window: [2, 3, 4, 5, 8]
     pool_window: [14, 11, 11, 7, 11]
     pool_stride: 4
-    learning_rate: 4e-4
+    learning_rate: 1.2e-3
     schedule: linear
   trainer: {max_epochs: 50}

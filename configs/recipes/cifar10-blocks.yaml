@@ -14,6 +14,6 @@ filters:
     patches: [40_000_000, 40_000_000, 40_000_000, 30_000_000, 20_000_000]
 classifier:
   model:
-    power: [60, 50, 40, 30, 20]
+    power: [20, 10, 20, 20, 10]
     pool_window: [14, 11, 11, 7, 11]
     pool_stride: 4

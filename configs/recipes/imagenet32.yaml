@@ -19,7 +19,7 @@ filters:
     patches: [40_000_000, 40_000_000, 30_000_000, 20_000_000]
 classifier:
   model:
-    power: [50, 40, 30, 20]
+    power: [10, 20, 20, 10]
     pool_grid: 2
     readout: whitened
     schedule: linear
