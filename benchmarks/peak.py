@@ -1,4 +1,4 @@
-"""Work that runs at the CPU's peak speed: multiply-adds that never leave the registers."""
+"""Work that runs at the CPU's peak speed: multiply-adds that never leave the L1 cache."""
 
 import numpy as np
 from numba import njit
@@ -19,11 +19,15 @@ ROUNDS = 20_000_000
 
 @njit(nogil=True)
 def _repeat_multiply_adds(words: Array) -> None:
-    """Add to four sums, as the kernels do. Their factors differ, so the compiler keeps all four."""
+    """Add to four sums, as the kernels do.
+
+    The factors differ between the sums and between the rounds, so the compiler keeps every product.
+    """
     a = b = c = d = zero_accumulator(words)
     w, x = splat(load_one(words, 0)), splat(load_one(words, 1))
-    y, z, column = splat(load_one(words, 2)), splat(load_one(words, 3)), load(words, LANES)
-    for _ in range(ROUNDS):
+    y, z = splat(load_one(words, 2)), splat(load_one(words, 3))
+    for n in range(ROUNDS):
+        column = load(words, (n & 3) * LANES)
         a, b = add_products(a, w, column), add_products(b, x, column)
         c, d = add_products(c, y, column), add_products(d, z, column)
     for index, sums in enumerate((a, b, c, d)):

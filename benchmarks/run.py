@@ -26,7 +26,7 @@ from hebblightning import Classifier, Encoding, FilterLearner
 from hebblightning.data import CIFAR10DataModule
 from hebblightning.functional import unit
 from hebblightning.kernels import Kernels, plain, select
-from hebblightning.kernels.cpu import NARROWEST
+from hebblightning.kernels.cpu import FASTEST
 from hebblightning.kernels.specs import Filters
 from hebblightning.rules import SoftHebb
 from hebblightning.whitening import fit_whitening
@@ -163,18 +163,18 @@ def benchmark_stack(work: Workload) -> Measurements:
             return sum(len(encode(kernels, batch)) for batch in batches)
 
     with plain.full_precision(DEVICE):
-        found, expected = encode("auto", images[:64]), encode("torch", images[:64])
+        found, expected = encode("int8", images[:64]), encode("torch", images[:64])
         jobs: dict[str, Job] = {
             kernels: partial(encode_all, kernels) for kernels in get_args(Kernels)
         }
         peaks: dict[str, Job] = {
             "float32 peak": peak.multiply_adds,
-            "peak": partial(peak.multiply_adds, NARROWEST),
+            "peak": partial(peak.multiply_adds, FASTEST),
         }
         speeds = Throughputs(jobs | (peaks if DEVICE.type == "cpu" else {}), work.rounds)
     result: Measurements = {
-        "speedup": speeds.ratio("auto", "torch"),
-        "speedup_over_float32": speeds.ratio("auto", "float32"),
+        "speedup": speeds.ratio("int8", "torch"),
+        "speedup_over_float32": speeds.ratio("int8", "float32"),
         "relative_difference": round(float((found - expected).norm() / expected.norm()), 4),
         "images_per_second": {name: speeds.medians()[name] for name in jobs},
     }
@@ -182,8 +182,8 @@ def benchmark_stack(work: Workload) -> Measurements:
         # The first layer is float32, and the others use the narrowest arithmetic that the CPU has.
         first, *upper = operations_per_image(layers)
         shares = (
-            speeds.ratio("auto", "float32 peak", first),
-            speeds.ratio("auto", "peak", sum(upper)),
+            speeds.ratio("int8", "float32 peak", first),
+            speeds.ratio("int8", "peak", sum(upper)),
         )
         result["share_of_peak"] = round(sum(shares), 2)
         result["peak_giga_operations"] = {name: round(speeds.median(name) / 1e9) for name in peaks}

@@ -16,15 +16,18 @@ def select(device: torch.device, kernels: Kernels = "auto") -> Backend:
     Args:
         device: The CPU has Numba kernels and CUDA has Triton kernels. Other devices use PyTorch.
         kernels: `torch` forces plain PyTorch. `float32` and `int16` set the narrowest arithmetic of
-            the CPU's matrix products. `auto` and `int8` use the narrowest that the CPU and the
-            layer allow.
+            the CPU's matrix products. `int8` uses the narrowest that the CPU and the layer allow.
+            So does `auto`, except that it stops at int16 on a CPU whose int8 is coarse: one with
+            AVX2 but no VNNI.
     """
     if kernels == "torch" or torch.compiler.is_compiling():  # a compiler cannot trace the kernels
         return Backend()
     if device.type == "cpu":
-        from hebblightning.kernels.cpu import NARROWEST, CpuBackend
+        from hebblightning.kernels.cpu import FASTEST, NARROWEST, CpuBackend
 
-        return CpuBackend(kernels if kernels == "float32" or kernels == "int16" else NARROWEST)
+        if kernels == "float32" or kernels == "int16":
+            return CpuBackend(kernels)
+        return CpuBackend(FASTEST if kernels == "int8" else NARROWEST)
     if device.type == "cuda" and importlib.util.find_spec("triton"):
         from hebblightning.kernels.triton import checked_backend
 

@@ -1,6 +1,6 @@
 """Whitened layers on the many channels of a lower layer, where the products are in int8.
 
-A CPU without VNNI never chooses int8, but can run the same kernels with portable instructions.
+A CPU without AVX2 never chooses int8, but can run the same kernels with portable instructions.
 """
 
 from dataclasses import replace
@@ -119,6 +119,7 @@ def test_a_recipe_learns_and_classifies_in_int8(cifar, command, monkeypatch, tmp
     monkeypatch.setattr(krotov_hopfield, "_run", learn)
     monkeypatch.setattr(features, "_encode_part", encode)
     monkeypatch.setattr("hebblightning.kernels.cpu.NARROWEST", "int8")
+    monkeypatch.setattr("hebblightning.kernels.cpu.FASTEST", "int8")
     settings = [f"{stage}.model.patches=5000" for stage in ("filters", "stack", "layer3")]
     settings += [f"{stage}.model.num_filters=64" for stage in ("stack", "layer3")]
     settings += ["layer3.model.components=64"]

@@ -28,13 +28,13 @@ from hebblightning.kernels.cpu import (
     softhebb,
     tensor_cache,
 )
-from hebblightning.kernels.cpu.arithmetic import NARROWEST, Arithmetic
+from hebblightning.kernels.cpu.arithmetic import FASTEST, NARROWEST, Arithmetic
 from hebblightning.kernels.cpu.contention import monitor
 from hebblightning.kernels.cpu.updates import make_schedule
 from hebblightning.kernels.plain import Backend
 from hebblightning.kernels.specs import Encoding, Filters, Patches, Sums
 
-__all__ = ["NARROWEST", "CpuBackend"]
+__all__ = ["FASTEST", "NARROWEST", "CpuBackend"]
 
 
 class CpuBackend(Backend):

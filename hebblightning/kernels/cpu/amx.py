@@ -37,9 +37,9 @@ def _pack(source: PatchArrays, staging: WhiteningBuffers, counter: Array) -> Non
         for p in range(first, min(first + BLOCK, len(source.places))):
             preprocessing.gather(source, source.places[p], staging.raw, 0)
             preprocessing.pack_staged(staging, p)
-            signed = staging.packed[p]
-            for n in range(len(signed)):
-                signed[n] ^= np.uint32(BYTE_ZERO * 0x01010101)
+            values = staging.packed[p].view(np.uint8)
+            for n in range(len(values)):
+                values[n] -= np.uint8(BYTE_ZERO)
         first = scheduling.next_item(counter) * BLOCK
 
 

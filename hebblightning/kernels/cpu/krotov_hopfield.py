@@ -37,7 +37,7 @@ from hebblightning.kernels.specs import Patches, Sums
 
 PREFETCH_DISTANCE = 16
 """How many patches ahead of its use a row is prefetched."""
-MAX_INT16_FILTERS = 2**13
+MAX_INT16_FILTERS = 2**14
 """With more filters, the index would take too many bits of an integer ranking key."""
 
 
@@ -108,7 +108,7 @@ def _select(
 ) -> None:
     """Select the two filters of each patch, for a range of tiles of the minibatch at `start`."""
     (begin, end), quantized = tile_range, values_per_word(state.packed) > 1
-    for n in range(0, state.packed.size, CACHE_LINE):
+    for n in range(0, min(state.packed.size, matmul.CACHED_WORDS), CACHE_LINE):
         simd.prefetch(state.packed, n)
     for tile in range(begin, end):
         first, last = tile * LANES, min(count, (tile + 1) * LANES)
@@ -136,12 +136,14 @@ def _accumulate(
 ) -> None:
     """Sum the drive, load and wins of filters `first` to `last` over `count` patches."""
     width = state.drive.shape[1]
-    for n in range(first * width, last * width, NARROW):
-        store(state.drive, n, simd.splat_narrow(float32(0)))
     for k in range(first, last):
+        if state.load[k]:  # otherwise its drive is still 0
+            for n in range(k * width, (k + 1) * width, NARROW):
+                store(state.drive, n, simd.splat_narrow(float32(0)))
         state.load[k] = 0
-    for n in range(first * state.packed.shape[1], last * state.packed.shape[1], CACHE_LINE):
-        simd.prefetch_for_write(state.packed, n)
+    if state.packed.size <= matmul.CACHED_WORDS:
+        for n in range(first * state.packed.shape[1], last * state.packed.shape[1], CACHE_LINE):
+            simd.prefetch_for_write(state.packed, n)
     for role in range(2):
         activity = float32(-selection.delta if role else 1)
         chosen, queued = selection.chosen[role], np.uint64(0)

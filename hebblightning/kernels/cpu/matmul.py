@@ -18,10 +18,15 @@ from hebblightning.kernels.cpu.arithmetic import (
     BYTE_ZERO,
     INT8_MAX,
     INT16_MAX,
+    PATCH_BYTE_MAX,
+    RUN,
+    SUMS_BYTES_IN_INT16,
     VALUES_PER_WORD,
     WORD_DTYPE,
     Arithmetic,
     add_products,
+    add_run,
+    sums_in_runs,
     values_per_word,
     zero_accumulator,
 )
@@ -38,6 +43,8 @@ MAX_GAIN: dict[Arithmetic, float] = {"int8": 2.5, "int16": 5.0}
 """The largest gain of a whitening matrix (see `whitening_arithmetic`) that each type allows."""
 MAX_INT8_SIZE = 2**16
 """A sum of more int8 products than this could overflow int32."""
+CACHED_WORDS = 2**17
+"""A larger matrix does not stay in a core's own cache, so its next words are prefetched."""
 
 
 class PackedMatrix(NamedTuple):
@@ -54,6 +61,20 @@ class PackedMatrix(NamedTuple):
     zero_offset: Array
 
 
+def _byte_scales(matrix: Tensor) -> Tensor:
+    """Return for each row the smallest real value of the integer 1 with which nothing overflows."""
+    scales = matrix.abs().amax(1).clamp_min(TINY) / INT8_MAX
+    if not SUMS_BYTES_IN_INT16:
+        return scales
+    # A half's sum is largest if the patch has its largest byte at all values of one sign, and 0
+    # elsewhere. A run may begin at any word, and rounding adds up to a half to each of its values.
+    limit = INT16_MAX / (BYTE_ZERO + PATCH_BYTE_MAX) - RUN
+    for part in (matrix.relu(), matrix.neg().relu()):
+        halves = F.pad(part.unflatten(1, (-1, 2, 2)).sum(3), (0, 0, RUN, 0)).double().cumsum(1)
+        scales = scales.maximum((halves[:, RUN:] - halves[:, :-RUN]).amax((1, 2)).float() / limit)
+    return scales
+
+
 def pack_matrix(matrix: Tensor, arithmetic: Arithmetic) -> PackedMatrix:
     """Quantise the rows of a matrix to `arithmetic`, and arrange them in panels."""
     padding = 0, -matrix.shape[1] % VALUES_PER_WORD[arithmetic], 0, -len(matrix) % LANES
@@ -63,7 +84,7 @@ def pack_matrix(matrix: Tensor, arithmetic: Arithmetic) -> PackedMatrix:
         scales = matrix.square().sum(1).clamp_min(TINY).sqrt() / INT16_MAX
         matrix = (matrix / scales[:, None]).round().short()
     elif arithmetic == "int8":
-        scales = matrix.abs().amax(1).clamp_min(TINY) / INT8_MAX
+        scales = _byte_scales(matrix)
         matrix = (matrix / scales[:, None]).round().char()
         zero_offset = BYTE_ZERO * matrix.sum(1).float()
     packed: Array = matrix.numpy().view(WORD_DTYPE[arithmetic])
@@ -99,6 +120,27 @@ def allocate_packed(rows: Array, size: int, word: np.dtype, count: int) -> Array
 
 
 @inlined
+def _multiply_words(
+    rows: Array,
+    offsets: tuple[int, int, int, int],
+    panel: Array,
+    start: int,
+    words: tuple[int, int],
+    pitch: int,
+) -> Tile:
+    """Do the part of `multiply_rows` that lies in a range of words."""
+    a = b = c = d = zero_accumulator(panel)
+    i, j, k, m = offsets
+    for n in range(words[0], words[1]):
+        column = load(panel, start + n * pitch)
+        a = add_products(a, splat(load_one(rows, i + n)), column)
+        b = add_products(b, splat(load_one(rows, j + n)), column)
+        c = add_products(c, splat(load_one(rows, k + n)), column)
+        d = add_products(d, splat(load_one(rows, m + n)), column)
+    return a, b, c, d
+
+
+@inlined
 def multiply_rows(
     rows: Array,
     offsets: tuple[int, int, int, int],
@@ -108,14 +150,12 @@ def multiply_rows(
     pitch: int = LANES,
 ) -> Tile:
     """Multiply the four rows at `offsets` by the panel at offset `start`."""
+    if not sums_in_runs(panel):
+        return _multiply_words(rows, offsets, panel, start, (np.int64(0), depth), pitch)
     a = b = c = d = zero_accumulator(panel)
-    i, j, k, m = offsets
-    for n in range(depth):
-        column = load(panel, start + n * pitch)
-        a = add_products(a, splat(load_one(rows, i + n)), column)
-        b = add_products(b, splat(load_one(rows, j + n)), column)
-        c = add_products(c, splat(load_one(rows, k + n)), column)
-        d = add_products(d, splat(load_one(rows, m + n)), column)
+    for n in range(0, depth, RUN):
+        run = _multiply_words(rows, offsets, panel, start, (n, min(n + RUN, depth)), pitch)
+        a, b, c, d = add_run(a, run[0]), add_run(b, run[1]), add_run(c, run[2]), add_run(d, run[3])
     return a, b, c, d
 
 
@@ -127,6 +167,19 @@ def multiply(
     width = rows.shape[1]
     offsets = at, at + width, at + 2 * width, at + 3 * width
     return multiply_rows(rows, offsets, panel, start, depth, pitch)
+
+
+@inlined
+def words_to_prefetch(panels: Array, depth: int, rows: int) -> int:
+    """Return how many words to prefetch with each four of `rows`, to have the next `depth`."""
+    return -(-4 * depth // rows) if panels.size > CACHED_WORDS else 0
+
+
+@inlined
+def prefetch_words(panels: Array, first: int, count: int) -> None:
+    """Prefetch `count` words of every lane, counted over all panels. They may lie past the end."""
+    for at in range(first * LANES, (first + count) * LANES, 16):
+        simd.prefetch(panels, at)
 
 
 @inlined
@@ -173,7 +226,7 @@ def _pack_bytes(rows: Array, row: int, packed: Array, to: int) -> float:
     source, target, top = row * rows.shape[1], to * packed.shape[1], splat(float32(0))
     for n in range(0, rows.shape[1], LANES):
         top = simd.maximum(simd.magnitude(load(rows, source + n)), top)
-    scale = simd.largest(top) / float32(INT8_MAX)
+    scale = simd.largest(top) / float32(PATCH_BYTE_MAX)
     factor, zero = splat(float32(1) / max(scale, float32(TINY))), splat(float32(BYTE_ZERO))
     for n in range(0, rows.shape[1], LANES):
         simd.store_bytes(packed, target + (n >> 2), fma(load(rows, source + n), factor, zero))
@@ -186,7 +239,7 @@ def pack(rows: Array, row: int, square: float, packed: Array, to: int) -> float:
 
     The scale is the real value of the integer 1. float32 rows are used as they are. An int16 row is
     scaled to length 32767, so that the product of two rows of any size fits in int32. An int8 row
-    is scaled so that its largest value is 127.
+    is scaled so that its largest magnitude is `PATCH_BYTE_MAX`.
     """
     if values_per_word(packed) == 1:
         return float32(1)

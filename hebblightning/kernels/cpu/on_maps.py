@@ -145,6 +145,7 @@ def _whiten(
     """Whiten the patches at `corners` into `rows`. `base` is the offset of the first location."""
     (panels, scales, zero_offsets), parts = source.whitening, len(source.offsets)
     depth, width, pitch = panels.shape[1] // parts, rows.shape[1], staging.packed.shape[1]
+    ahead = matmul.words_to_prefetch(panels, min(DEPTH, depth), len(corners))
     for panel in range(len(panels)):
         for part in range(parts):
             offset, at_part = source.offsets[np.uint64(part)], panel * parts + part
@@ -152,6 +153,7 @@ def _whiten(
                 start, words = (at_part * depth + n) * LANES, min(DEPTH, depth - n)
                 first, new = base + offset * pitch + n, part == 0 and n == 0
                 for p in range(0, len(corners), 4):
+                    matmul.prefetch_words(panels, start // LANES + words + (p >> 2) * ahead, ahead)
                     i, j = corners[np.uint64(p)], corners[np.uint64(p + 1)]
                     k, m = corners[np.uint64(p + 2)], corners[np.uint64(p + 3)]
                     at = first + i * pitch, first + j * pitch, first + k * pitch, first + m * pitch

@@ -210,7 +210,9 @@ def compute_row(
     """Pass a panel's responses for row `y`, and up to three more positions, to `store_response`."""
     panels, scales, zero_offsets = layer.filters
     depth, width, ring = panels.shape[1], buffers.packed.shape[1], buffers.ring
+    ahead = matmul.words_to_prefetch(panels, depth, layer.height * layer.width)
     for p in range((y * layer.width + 3) & -4, (y + 1) * layer.width, 4):
+        matmul.prefetch_words(panels, (panel + 1) * depth + (p >> 2) * ahead, ahead)
         a, b, c, d = matmul.multiply(
             buffers.packed, p * width, panels, panel * depth * LANES, depth
         )

@@ -133,11 +133,21 @@ def _largest(values: Array) -> float:
 
 
 @subroutine
+def _pack(state: FilterState, first: int, last: int) -> None:
+    """Bring `packed` and `squares` up to date for filters `first` to `last`."""
+    for k in range(first, last if values_per_word(state.packed) > 1 else first):
+        state.squares[k] = matmul.dot(state.weight, state.weight, k)
+        matmul.quantize(state.weight, k, INT16_MAX / state.bound[0], state.packed, k)
+
+
+@subroutine
 def _apply(
     state: FilterState, schedule: StepSchedule, first: int, last: int, learning_rate: float
 ) -> None:
     """Add the update in `drive` to filters `first` to `last`, and pack them again."""
     for k in range(first, last):
+        if not state.load[k]:  # in a wide layer, most filters have no update
+            continue
         step = (
             learning_rate / max(state.load[k], 1)
             if schedule.scaling == PER_FILTER
@@ -147,9 +157,7 @@ def _apply(
             length = np.sqrt(matmul.dot(state.weight, state.weight, k))
             step *= (abs(length - 1) + 1e-10) ** schedule.rate_power
         _add_row(state.weight, step, state.drive, k)
-        if values_per_word(state.packed) > 1:
-            state.squares[k] = matmul.dot(state.weight, state.weight, k)
-            matmul.quantize(state.weight, k, INT16_MAX / state.bound[0], state.packed, k)
+        _pack(state, k, k + 1)
 
 
 @subroutine
@@ -161,7 +169,8 @@ def step(state: FilterState, schedule: StepSchedule, stage: int, first: int, las
     """
     if len(schedule.learning_rates):
         for k in range(first, last):  # the sum of activity times current is weight · drive
-            _add_row(state.drive, -matmul.dot(state.weight, state.drive, k), state.weight, k)
+            if state.load[k]:
+                _add_row(state.drive, -matmul.dot(state.weight, state.drive, k), state.weight, k)
         if schedule.scaling != MAX_ABS:
             _apply(state, schedule, first, last, schedule.learning_rates[stage // 2 - 1])
 
@@ -175,7 +184,7 @@ def _between_minibatches(state: FilterState, schedule: StepSchedule, stage: int)
     """
     first = np.int64(0)
     if stage == 0:
-        _apply(state, schedule, first, state.size, 0.0)
+        _pack(state, first, state.size)
     elif len(schedule.learning_rates) and schedule.scaling == MAX_ABS:
         _apply(
             state,
@@ -188,7 +197,7 @@ def _between_minibatches(state: FilterState, schedule: StepSchedule, stage: int)
         longest = np.sqrt(_largest(state.squares))
         if not 0.8 * state.bound[0] <= longest <= state.bound[0]:
             state.bound[0] = 1.1 * longest
-            _apply(state, schedule, first, state.size, 0.0)
+            _pack(state, first, state.size)
 
 
 @inlined
