@@ -24,6 +24,7 @@ layers:
       floor: 0.5
       initial: patches
       patches: 800_000
+      kernels: int8
     encoding: {power: 2, pool: centred, pool_window: 7, max_cells: 10, sqrt: true}
     read: 3
   - model:
@@ -37,6 +38,7 @@ layers:
       initial: patches
       learning_rate: 0.5
       patches: 200_000
+      kernels: int8
     encoding: {power: 3, pool: centred, max_cells: 2, sqrt: true}
     read: true
 classifier:

@@ -1,7 +1,7 @@
 """A cache for the features of frozen filters, so that they are computed only once.
 
 The features are kept in memory if they fit, and otherwise on disk. If they fit in neither, they
-are recomputed on every request. All three ways give the same float16 values.
+are recomputed on every request. All three ways give the same values.
 """
 
 import logging
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hebblightning.readouts.spill import Spill
+from hebblightning.readouts.spill import Spill, numpy_type
 from hebblightning.support import console, files, limits
 from hebblightning.support.devices import free_memory
 
@@ -33,19 +33,19 @@ def items_per_chunk(width: int) -> int:
     return min(max(CHUNK_VALUES // width // 8 * 8, 8), CHUNK_ITEMS)
 
 
-def _allocate(count: int, width: int) -> Tensor:
-    """Return uninitialised float16 values, in NumPy's memory, which may have huge pages.
+def _allocate(count: int, width: int, dtype: torch.dtype) -> Tensor:
+    """Return uninitialised values, in NumPy's memory, which may have huge pages.
 
     One value of each page is written now, so that the threads share the page faults evenly. When
     the cache is filled in small chunks instead, the threads wait for each other's faults.
     """
-    values = torch.from_numpy(np.empty((count, width), np.float16))
+    values = torch.from_numpy(np.empty((count, width), numpy_type(dtype)))
     values.view(-1)[:: mmap.PAGESIZE // values.itemsize].zero_()
     return values
 
 
 class FeatureCache:
-    """The (count, width) features of a set of items, in float16. Creating it fills it.
+    """The (count, width) features of a set of items. Creating it fills it.
 
     Args:
         compute: Maps (n,) item indices to their (n, width) features.
@@ -57,6 +57,7 @@ class FeatureCache:
             they need less than half of what is free.
         chunk_items: The most items to pass to `compute` at once. Lower it to bound the memory
             that large images need.
+        dtype: The type in which the features are kept: float16, or uint8 if `compute` gives that.
     """
 
     def __init__(
@@ -68,16 +69,17 @@ class FeatureCache:
         disk: float | None,
         device: torch.device,
         chunk_items: int = CHUNK_ITEMS,
+        dtype: torch.dtype = torch.float16,
     ) -> None:
-        self.compute, self.count, self.width = compute, count, width
+        self.compute, self.count, self.width, self.dtype = compute, count, width, dtype
         self.chunk_items = max(min(items_per_chunk(width), chunk_items), 1)
-        self.size = 2 * count * width  # in bytes
+        self.size = dtype.itemsize * count * width  # in bytes
         self.values: Tensor | None = None
         self.spill: Spill | None = None
         if device.type == "cuda" and self.size < free_memory(device) / 2:
-            self.values = torch.empty(count, width, dtype=torch.float16, device=device)
+            self.values = torch.empty(count, width, dtype=dtype, device=device)
         elif self.size <= memory:
-            self.values = _allocate(count, width)
+            self.values = _allocate(count, width, dtype)
         if self.values is not None:
             for first, chunk in self._compute_chunks():
                 self.values[first : first + len(chunk)] = chunk
@@ -110,7 +112,7 @@ class FeatureCache:
         folder = files.cache_folder()
         chunks = (chunk for _, chunk in self._compute_chunks())
         try:
-            self.spill = Spill(chunks, self.count, self.width, memory, folder)
+            self.spill = Spill(chunks, self.count, self.width, memory, folder, self.dtype)
         except OSError as error:
             log.warning(
                 f"The features cannot be cached in {folder} ({error}), so each epoch computes "
@@ -123,7 +125,7 @@ class FeatureCache:
             self.spill.prefetch(indices)
 
     def rows(self, indices: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return a float16 matrix that contains these items, and their row numbers in it.
+        """Return a matrix that contains these items, and their row numbers in it.
 
         The row numbers are None if the matrix holds exactly these items, in order. The matrix is
         not a copy, and the next call may overwrite it.
@@ -132,11 +134,11 @@ class FeatureCache:
             return self.values, indices
         if self.spill:
             return self.spill.rows(indices)
-        chunks = [self.compute(part).half() for part in indices.split(self.chunk_items)]
+        chunks = [self.compute(part).to(self.dtype) for part in indices.split(self.chunk_items)]
         return torch.cat(chunks), None
 
     def read_consecutive(self, indices: Tensor) -> Tensor:
-        """Return the float16 features of consecutive items, without copying those in memory."""
+        """Return the features of consecutive items, without copying those in memory."""
         values, rows = self.rows(indices)
         return values if rows is None else values[int(rows[0]) : int(rows[-1]) + 1]
 

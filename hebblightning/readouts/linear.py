@@ -40,6 +40,13 @@ class LinearMap(nn.Module):
             self.bias.add_((self.weight * (mean - self.mean)).sum(1))
             self.mean.copy_(mean)
 
+    @torch.no_grad()
+    def rescale_inputs(self, factors: Tensor) -> None:
+        """Internal: give the same outputs for features that are multiplied by these factors."""
+        self.weight.div_(factors)
+        if self.mean is not None:
+            self.mean.mul_(factors)
+
     def readout(self) -> tuple[Tensor, Tensor]:
         """Return the weight and bias of the equivalent layer on uncentred features."""
         if self.mean is None:

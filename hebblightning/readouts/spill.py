@@ -1,4 +1,4 @@
-"""Storage for a float16 matrix that does not fit in RAM.
+"""Storage for a matrix that does not fit in RAM.
 
 All rows are written to a file, and as many of the first rows as fit also stay in a RAM buffer.
 The operating system's page cache would not help: it evicts the rows that were read longest ago,
@@ -17,8 +17,12 @@ import torch
 from torch import Tensor
 
 
+def numpy_type(dtype: torch.dtype) -> np.dtype:
+    return torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
+
+
 class Spill:
-    """A (count, width) float16 matrix in a temporary file, with its first rows also in RAM.
+    """A (count, width) matrix in a temporary file, with its first rows also in RAM.
 
     The RAM buffer is filled by the first call of `rows`, so it costs nothing if only `mapped` is
     used.
@@ -29,24 +33,31 @@ class Spill:
         width: The number of values in a row.
         memory: The size of the RAM buffer, in bytes.
         folder: The folder in which to create the file.
+        dtype: The type of the stored values.
 
     Raises:
         OSError: If the file cannot be written, or would take over 90% of the free disk space.
     """
 
     def __init__(
-        self, chunks: Iterable[Tensor], count: int, width: int, memory: float, folder: Path
+        self,
+        chunks: Iterable[Tensor],
+        count: int,
+        width: int,
+        memory: float,
+        folder: Path,
+        dtype: torch.dtype = torch.float16,
     ) -> None:
-        self.shape, self.row_bytes = (count, width), 2 * width
+        self.shape, self.row_bytes = (count, width), dtype.itemsize * width
         folder.mkdir(parents=True, exist_ok=True)
         if count * self.row_bytes > 0.9 * shutil.disk_usage(folder).free:
             raise OSError("not enough free disk space")
         self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        self.buffer = np.empty((max(int(memory // self.row_bytes), 0), width), np.float16)
+        self.buffer = np.empty((max(int(memory // self.row_bytes), 0), width), numpy_type(dtype))
         self.resident = min(len(self.buffer), count)  # this many first rows belong in the buffer
         self.buffer_is_filled = False  # until it is, the buffer's pages take no memory
         for chunk in chunks:
-            self.file.write(chunk.half().cpu().numpy().data)
+            self.file.write(chunk.to(dtype).cpu().numpy().data)
         self.file.flush()
 
     def prefetch(self, indices: Tensor) -> None:
@@ -62,7 +73,7 @@ class Spill:
         the space is needed.
         """
         if len(self.buffer) < len(indices):
-            self.buffer = np.empty((len(indices), self.shape[1]), np.float16)
+            self.buffer = np.empty((len(indices), self.shape[1]), self.buffer.dtype)
         self.resident = min(self.resident, len(self.buffer) - len(indices))
         if not self.buffer_is_filled:
             self.file.seek(0)
@@ -78,4 +89,4 @@ class Spill:
 
     def mapped(self) -> Tensor:
         """Return the whole matrix as a memory-mapped tensor."""
-        return torch.from_numpy(np.memmap(self.file, np.float16, "r+", shape=self.shape))
+        return torch.from_numpy(np.memmap(self.file, self.buffer.dtype, "r+", shape=self.shape))

@@ -1,7 +1,7 @@
 """A linear layer for few classes, which reads selected rows of a feature array in place.
 
-With ten classes, the product costs less than copying the batch or converting it from float16 to
-float32. So each pass loads every value once, directly from the feature cache.
+With ten classes, the product costs less than copying the batch or converting it from float16 or
+uint8 to float32. So each pass loads every value once, directly from the feature cache.
 """
 
 from typing import Protocol
@@ -21,8 +21,9 @@ MAX_CLASSES = 40
 """With more classes than this, PyTorch's matrix product is faster."""
 CHUNK, CHUNK_ROWS = 4096, 128
 """The columns and rows that a thread takes at a time. The columns' weights stay in its cache."""
-GRADIENT_CHUNK = 768
-"""The same for the weight's gradient, which is also written, and so must fit in the L1 cache."""
+GRADIENT_CHUNK = 768 if LANES == 64 else 2048
+"""The same for the weight's gradient, which is also written. With AVX-512 it must fit in the L1 cache
+to keep up with the products. With narrower vectors, long reads of each row matter more."""
 
 
 @inlined
@@ -150,7 +151,7 @@ def supports(values: Tensor, rows: Tensor | None, weight: Tensor) -> bool:
     return (
         len(weight) <= MAX_CLASSES
         and weight.dtype == torch.float32
-        and values.dtype in (torch.float16, torch.float32)
+        and values.dtype in (torch.uint8, torch.float16, torch.float32)
         and (rows is None or not values.requires_grad)
     )
 

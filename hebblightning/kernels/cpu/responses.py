@@ -81,8 +81,8 @@ def narrowest_for(encoding: Encoding, narrowest: Arithmetic) -> Arithmetic:
 
 
 def pack_filters(rows: Tensor, whitening: PackedMatrix, narrowest: Arithmetic) -> PackedMatrix:
-    """Pack (K, D) filters. They are int8 only if the whitening is."""
-    if narrowest == "int8" and whitening.panels.dtype != WORD_DTYPE["int8"]:
+    """Pack (K, D) filters. They are int8 only if the whitening is in integers too."""
+    if narrowest == "int8" and whitening.panels.dtype == WORD_DTYPE["float32"]:
         narrowest = "int16"
     return matmul.pack_matrix(rows, narrowest)
 

@@ -19,6 +19,7 @@ from hebblightning.errors import require
 from hebblightning.inputs import MAX_BATCH, images_per_batch
 from hebblightning.kernels.plain import Backend
 from hebblightning.modules.batch_edits import was_edited
+from hebblightning.modules.classifier import rounding
 from hebblightning.modules.classifier.labels import checked_labels
 from hebblightning.modules.classifier.module_network import ModuleNetwork
 from hebblightning.modules.classifier.shifts import Shifts
@@ -31,8 +32,8 @@ from hebblightning.support.devices import from_all, send
 from hebblightning.support.float64 import send_images, send_labels
 from hebblightning.views import Average
 
-CHUNK_VALUES = 2**23
-"""The most feature values in one of the chunks that `held` yields."""
+CHUNK_VALUES, MIN_CHUNK_ROWS = 2**23, 512
+"""The size of the chunks that `held` yields. A solver reads and writes all its weights for each."""
 
 
 class TrainingFeatures(ABC):
@@ -48,6 +49,7 @@ class TrainingFeatures(ABC):
             With `mirror_average="max"`, their maximum is always taken.
         preprocess: What a subclass's `forward` does to images before the network gets them.
         shifts: The shifted copies that are asked for. By default, none.
+        takes_bytes: See `Readout.takes_bytes`.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class TrainingFeatures(ABC):
         average_views: bool,
         preprocess: Callable[[Tensor], Tensor] | None = None,
         shifts: Shifts | None = None,
+        takes_bytes: bool = False,
     ) -> None:
         self.preprocess = preprocess or (lambda images: images)
         # A fingerprint cannot cover a user's code.
@@ -72,8 +75,24 @@ class TrainingFeatures(ABC):
         self.caches: dict[str, cache.FeatureCache] = {}
         self.measured: Chunk | None = None  # if no features are cached, a sample that stands in
         self.shifts = shifts or Shifts()
+        may_round = takes_bytes and self._shareable and isinstance(source, StoredSource)
+        self._rounds = may_round and not self.shifts.fit(self.count, sum(network.widths), 2)
         if self.shifts.copies:
-            self.shifts = self.shifts.limited(self.count, sum(network.widths))
+            value_bytes = 1 if self._rounds else 2
+            self.shifts = self.shifts.limited(self.count, sum(network.widths), value_bytes)
+
+    @cached_property
+    def steps(self) -> Tensor | None:
+        """If the training set's features are cached as bytes, the real value of 1 in each column.
+
+        Every rank finds the same steps. They depend on the views, which must be chosen first.
+        """
+        if not self._rounds:
+            return None
+        assert isinstance(self.source, StoredSource)
+        sample = self.source.shard.dataset.sample(rounding.SAMPLE_SIZE)
+        images = sample.images(torch.arange(len(sample)), self.device)
+        return rounding.choose_steps(self.compute(images), self.network.widths)
 
     @property
     @abstractmethod
@@ -179,6 +198,8 @@ class TrainingFeatures(ABC):
             return self.network.logits(self.source.read(batch).images, self.backend, self.average)
         (weight, bias), cached = self.network.readout(), self.cache_of(batch.shard)
         cached.expect(batch.next_indices)
+        if cached.dtype == torch.uint8:
+            weight = weight * self.steps
         return linear(*cached.rows(batch.indices), weight, self.backend) + bias
 
     def cache_of(self, shard: Shard, known: Tensor | None = None) -> cache.FeatureCache:
@@ -196,12 +217,18 @@ class TrainingFeatures(ABC):
         self, key: str, shard: Shard, count: int, compute: Callable[[Tensor], Tensor]
     ) -> cache.FeatureCache:
         """Return the cache that `key` names. If there is none, fill one with `count` rows."""
+        if (steps := self.steps) is not None:
+            key += f" in steps of {steps.unique_consecutive().tolist()}"
+
+        def stored(indices: Tensor) -> Tensor:
+            features = compute(indices)
+            return features if steps is None else rounding.to_multiples(features, steps)
 
         def fill() -> cache.FeatureCache:
-            width = sum(self.network.widths)
+            width, dtype = sum(self.network.widths), torch.float16 if steps is None else torch.uint8
             limit = images_per_batch(shard.dataset.shape, cache.CHUNK_ITEMS)
             return cache.FeatureCache(
-                compute, count, width, self.memory_left, self.disk_left, shard.device, limit
+                stored, count, width, self.memory_left, self.disk_left, shard.device, limit, dtype
             )
 
         if key not in self.caches:
@@ -233,7 +260,8 @@ class StoredFeatures(TrainingFeatures):
         shard = self.source.shard
         step = max(len(shard) // count, 1) if count else 1
         for indices in torch.arange(0, len(shard), step).split(MAX_BATCH):
-            yield self.cache_of(shard).read(indices, self.device), shard.labels(indices)
+            features = self.cache_of(shard).read(indices, self.device)
+            yield features if self.steps is None else features * self.steps, shard.labels(indices)
 
     @property
     def count(self) -> int:
@@ -254,7 +282,8 @@ class StoredFeatures(TrainingFeatures):
             yield shard.images(indices), targets, shard.dataset_indices(indices)
 
     def held(self) -> Iterator[Chunk]:
-        shard, size = self.source.shard, max(CHUNK_VALUES // sum(self.network.widths), 1)
+        shard = self.source.shard
+        size = max(CHUNK_VALUES // sum(self.network.widths), MIN_CHUNK_ROWS)
         for shifted, cached in enumerate(self._training_caches()):
             all_rows = torch.arange(cached.count)
             indices = all_rows % len(shard)

@@ -98,7 +98,7 @@ class Classifier(Module[ClassifierConfig]):
             With `auto`, a ridge readout chooses.
         shifts: For a ridge readout, the number of copies of each training image to add. Each is
             shifted at random by up to an eighth of the side. Fewer are made if the features of all
-            images and copies would exceed 13 GB.
+            images and copies would exceed 12 GB, even at one byte each.
         finetune: Whether `filters` are trained together with the linear layer, which needs the
             `adam` readout. A plain module is then trained in place. Other filters are copied, and
             the trained ones are in `network.backbone`.
@@ -335,6 +335,7 @@ class Classifier(Module[ClassifierConfig]):
             if self._has_own_forward
             else None,
             shifts=Shifts(config.shifted_copies(self.readout), self.seed),
+            takes_bytes=self.readout.takes_bytes,
         )
         with full_precision(self.device):
             if not self.global_step:

@@ -41,6 +41,8 @@ def prepare_readout(
         solution = readout.solve(network, features, group_weights)
     if solution is None:
         return None
+    if solution.streamed is None and features.steps is not None:
+        network.rescale_inputs(features.steps)
     if solution.streamed is not None:
         features.measured = solution.streamed.sample
         network.bounds = None if network.classes else solution.streamed.target_range

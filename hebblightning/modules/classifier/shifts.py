@@ -13,8 +13,8 @@ log = logging.getLogger(__name__)
 
 REACH = 8
 """The largest shift is the side of the image divided by this, and at least one pixel."""
-MAX_BYTES = 13e9
-"""Copies are made only while the float16 features of all examples take at most this much."""
+MAX_BYTES = 12e9
+"""Copies are made only while the cached features of all examples take at most this much."""
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,13 @@ class Shifts:
     copies: int = 0
     seed: int = 0
 
-    def limited(self, images: int, features: int) -> "Shifts":
+    def fit(self, images: int, features: int, value_bytes: int) -> bool:
+        """Whether the features of the images and of all their copies are within `MAX_BYTES`."""
+        return (1 + self.copies) * images * features * value_bytes <= MAX_BYTES
+
+    def limited(self, images: int, features: int, value_bytes: int) -> "Shifts":
         """Return as many of the copies as `MAX_BYTES` allows for a training set of this size."""
-        copies = min(self.copies, max(int(MAX_BYTES // (2 * images * features)) - 1, 0))
+        copies = min(self.copies, max(int(MAX_BYTES // (value_bytes * images * features)) - 1, 0))
         if copies < self.copies:
             log.info(
                 f"shifts is lowered from {self.copies} to {copies}, because {features:,} features "

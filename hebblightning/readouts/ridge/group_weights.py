@@ -15,6 +15,8 @@ from hebblightning.readouts.ridge.exact import TINY
 
 Shapes = Sequence[tuple[int, int]]
 """The (pooling cells, channels) of each group of features."""
+BLOCK_ROWS = 64
+"""A large sample is processed this many rows at a time, which needs little temporary memory."""
 
 
 def _split_groups(features: Tensor, shapes: Shapes) -> list[tuple[Tensor, Tensor]]:
@@ -54,14 +56,16 @@ class GroupScaler:
     ) -> None:
         self.shapes = shapes
         self.scales: list[tuple[float, float]] = []
-        groups = _split_groups(sample, shapes)
-        for (mean, deviations), weight in zip(groups, group_weights, strict=True):
-            cells = deviations.shape[1]
-            mean_factor, deviation_factor = _variance_factors(
-                weight,
-                float(mean.square().sum() * cells) / len(sample),
-                float(deviations.square().sum()) / len(sample),
-            )
+        squares = [
+            part.square().sum()
+            for rows in sample.split(BLOCK_ROWS)
+            for group in _split_groups(rows, shapes)
+            for part in group
+        ]
+        variances = (torch.stack(squares).view(-1, len(shapes), 2).sum(0) / len(sample)).tolist()
+        groups = zip(shapes, variances, group_weights, strict=True)
+        for (cells, _), (of_mean, of_rest), weight in groups:
+            mean_factor, deviation_factor = _variance_factors(weight, cells * of_mean, of_rest)
             self.scales.append((mean_factor**0.5, deviation_factor**0.5))
 
     def __call__(self, rows: Tensor) -> Tensor:

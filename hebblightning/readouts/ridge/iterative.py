@@ -27,6 +27,8 @@ MIN_PRECONDITIONER_GAIN = 1e-3
 """The smallest factor on any direction. Below it, rounding could make the factor negative."""
 MAX_KERNEL_OUTPUTS = 40
 """Up to this many outputs, reading the features takes longer than multiplying them."""
+BLOCK_COLUMNS = 2048
+"""With more outputs, this many columns are converted at a time, which stay in the CPU's cache."""
 
 
 def conjugate_gradients(
@@ -156,8 +158,16 @@ def _multiply_with_matmul(subset: Subset, rows: Tensor) -> Tensor:
     """Use matrix products, in bfloat16 if the CPU has it. Its error is well within `TOLERANCE`."""
     capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     dtype = torch.bfloat16 if rows.is_cpu and capabilities.get("avx512_bf16") else torch.float32
-    result, rows, mean = torch.zeros_like(rows), rows.to(dtype), subset.feature_mean.half()
+    row_parts = [part.to(dtype).contiguous() for part in rows.split(BLOCK_COLUMNS, 1)]
+    results = [torch.zeros_like(part, dtype=rows.dtype) for part in row_parts]
+    means = subset.feature_mean.split(BLOCK_COLUMNS)
     for chunk, mask in subset.chunks():
-        centred = (chunk.features - mean).to(dtype)
-        result += (centred @ rows.T * mask).T @ centred
-    return subset.examples.total(result)
+        outputs, blocks = rows.new_zeros(len(mask), len(rows)), []
+        columns = zip(chunk.features.split(BLOCK_COLUMNS, 1), means, row_parts, strict=True)
+        for features, mean, part in columns:
+            blocks.append(features.to(mean.dtype, copy=True).sub_(mean).to(dtype))
+            outputs += blocks[-1] @ part.T
+        factors = (outputs * mask).T.to(dtype).contiguous()
+        for result, block in zip(results, blocks, strict=True):
+            result += factors @ block
+    return subset.examples.total(torch.cat(results, 1))

@@ -13,7 +13,7 @@ from hebblightning.errors import require
 from hebblightning.readouts.base import Chunk, Examples, GroupWeight
 from hebblightning.readouts.ridge import holdout, iterative, products
 from hebblightning.readouts.ridge.exact import Dual, NormalEquations, Primal, convert_like
-from hebblightning.readouts.ridge.group_weights import GroupScaler
+from hebblightning.readouts.ridge.group_weights import BLOCK_ROWS, GroupScaler
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,8 @@ class RidgeProblem:
             count each of them fully, so the penalty is multiplied by this instead.
         sampled_fraction: The size of the sample over the total weight of the examples.
         scaler: The map that applies the group weights.
-        sample_features: The sample's (m, d) features, centred and scaled.
+        sample_features: The sample's (m, d) features, centred and scaled. They can take a
+            gigabyte, so a `DualSolver` moves them to their own mean in place.
         sample_targets: The sample's (m, c) targets, centred.
     """
 
@@ -82,9 +83,11 @@ class RidgeProblem:
         )
         self.repeats = 1 + examples.copies
         self.sampled_fraction = len(self.sample.targets) * self.repeats / self.count
-        centred = self.sample.features.float() - self.feature_mean
-        self.scaler = GroupScaler(centred, examples.shapes, group_weights)
-        self.sample_features = self.scaler(centred)
+        self.sample_features = self.sample.features.to(torch.float32, copy=True)
+        self.sample_features -= self.feature_mean
+        self.scaler = GroupScaler(self.sample_features, examples.shapes, group_weights)
+        for rows in self.sample_features.split(BLOCK_ROWS):
+            rows.copy_(self.scaler(rows))
         self.sample_targets = self.sample.targets - self.target_mean
 
     def exact_result(self, fit: Dual | Primal, weights: Tensor, penalty: float) -> SolverResult:
@@ -142,7 +145,7 @@ class DualSolver:
 
     def __init__(self, problem: RidgeProblem) -> None:
         self.problem = problem
-        self.features = problem.sample_features - problem.sample_features.mean(0)
+        self.features = problem.sample_features.sub_(problem.sample_features.mean(0))
         self.fit = Dual(products.gram(self.features).cpu().to(self.dtype), problem.sample_targets)
         self.penalty_ratio = problem.sampled_fraction**0.5
 

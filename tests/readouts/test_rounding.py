@@ -1,0 +1,80 @@
+"""Features that are too many for float16 are cached as bytes for the ridge readout."""
+
+from unittest.mock import Mock
+
+import helpers
+import pytest
+import torch
+from torch.testing import assert_close
+
+from hebblightning import Classifier, learn_filters
+from hebblightning.data import ArrayDataModule
+from hebblightning.modules.classifier import rounding, shifts
+from hebblightning.readouts import Ridge, cache
+from hebblightning.readouts.ridge import iterative
+
+PIXELS, LABELS = helpers.gratings(100, 4, 16)
+IMAGES = torch.from_numpy(PIXELS).permute(0, 3, 1, 2) / 255
+
+
+@pytest.fixture(scope="module")
+def bank():
+    settings = {"window": [3, 4], "num_filters": [20, 6], "whiten": True}
+    return learn_filters(PIXELS, patches=4000, minibatch=200, **settings)
+
+
+def fit(bank, solver="cached", **options):
+    settings = {"pool": "avg", "pool_grid": 2, "power": [1, 3], "kernels": "float32"}
+    model = Classifier(bank, readout=Ridge(0.1, solver=solver), **settings | options)
+    trainer = helpers.trainer()
+    trainer.fit(model, ArrayDataModule(PIXELS, LABELS))
+    return model, trainer.callback_metrics
+
+
+def allow_bytes_only(monkeypatch, model, versions):
+    """Set the limit so that this many versions of each image fit as bytes, but not in float16."""
+    size = len(ArrayDataModule(PIXELS, LABELS).split("train")) * model.network.weight.shape[1]
+    monkeypatch.setattr(shifts, "MAX_BYTES", versions * size)
+
+
+def test_each_group_is_rounded_on_its_own_scale():
+    features = torch.cat([1000 * torch.rand(50, 7), torch.rand(50, 9) / 1000], 1)
+    steps = rounding.choose_steps(features, [7, 9])
+    error = (rounding.to_multiples(features, steps) * steps - features).abs()
+    assert (error <= features.amax(0) / 250).all()
+
+
+@pytest.mark.parametrize("sample", [torch.randn(50, 8), 1000 + torch.rand(50, 8)])
+def test_features_that_bytes_would_distort_are_not_rounded(sample):
+    assert rounding.choose_steps(torch.cat([torch.rand(50, 3), sample], 1), [3, 8]) is None
+
+
+@pytest.mark.parametrize(
+    ("options", "storage"),
+    [
+        ({}, "memory"),
+        ({"shifts": 2, "mirror_average": True}, "memory"),
+        ({"shifts": 1, "memory_gb": 1e-6}, "disk"),
+        ({"shifts": 1, "memory_gb": 1e-6, "disk_gb": 1e-6}, "recomputed"),
+        ({"shifts": 1, "kernels": "torch"}, "memory"),
+    ],
+)
+def test_bytes_give_nearly_the_fit_of_float16(bank, options, storage, monkeypatch):
+    monkeypatch.setattr(iterative, "TOLERANCE", 1e-3)
+    monkeypatch.setattr("hebblightning.readouts.ridge.readout.fit_logit_scale", lambda *_: 1.0)
+    exact, exact_metrics = fit(bank, **options)
+    allow_bytes_only(monkeypatch, exact, 1 + options.get("shifts", 0))
+    monkeypatch.setattr(cache, "FeatureCache", make_cache := Mock(wraps=cache.FeatureCache))
+    rounded, metrics = fit(bank, **options)
+    assert {call.args[-1] for call in make_cache.call_args_list} == {torch.uint8}
+    assert rounded.fit_history.feature_storage == storage
+    assert rounded.fit_history.ridge["shifts"] == options.get("shifts", 0)
+    assert (rounded(IMAGES) - exact(IMAGES)).norm() < 0.02 * exact(IMAGES).norm()
+    for name in ("train/loss", "val/loss"):
+        assert_close(metrics[name], exact_metrics[name], atol=0.01, rtol=0)
+
+
+def test_the_one_pass_solver_gets_unrounded_features(bank, monkeypatch):
+    exact, _ = fit(bank, "one_pass")
+    allow_bytes_only(monkeypatch, exact, 1)
+    assert_close(fit(bank, "one_pass")[0](IMAGES), exact(IMAGES))
