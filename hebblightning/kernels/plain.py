@@ -271,7 +271,7 @@ class Backend:
             return (weights @ values.square()).clamp_min(SMALLEST_SQUARE).sqrt()
 
     def linear(self, values: Tensor, rows: Tensor | None, weight: Tensor) -> Tensor:
-        """Return `values[rows] @ weight.T`. `values` may be float16 or uint8, and may be on the host."""
+        """Return `values[rows] @ weight.T`. `values` may be float16 or uint8, and on the host."""
         chosen = values if rows is None else values[send(rows, values.device)]
         return send(chosen, weight.device).to(weight.dtype) @ weight.T
 

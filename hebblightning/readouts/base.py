@@ -17,7 +17,7 @@ class Chunk(NamedTuple):
     """Consecutive training examples, in the form in which they are cached.
 
     Attributes:
-        features: The (n, features) features, in float16. See `Readout.takes_bytes` for an exception.
+        features: The (n, features) features, in float16. But see `Readout.takes_bytes`.
         targets: The (n, outputs) targets: one-hot labels, or a regression's standardised values.
         numbers: The (n,) index of each image in the whole training set, across all processes.
             It is -1 for a mirrored or shifted copy of an image.

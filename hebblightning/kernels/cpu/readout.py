@@ -22,8 +22,8 @@ MAX_CLASSES = 40
 CHUNK, CHUNK_ROWS = 4096, 128
 """The columns and rows that a thread takes at a time. The columns' weights stay in its cache."""
 GRADIENT_CHUNK = 768 if LANES == 64 else 2048
-"""The same for the weight's gradient, which is also written. With AVX-512 it must fit in the L1 cache
-to keep up with the products. With narrower vectors, long reads of each row matter more."""
+"""The same for the weight's gradient, which is also written. With AVX-512, it must fit in the L1
+cache to keep up with the products. With narrower vectors, long reads of each row matter more."""
 
 
 @inlined
