@@ -17,7 +17,7 @@ class Chunk(NamedTuple):
     """Consecutive training examples, in the form in which they are cached.
 
     Attributes:
-        features: The (n, features) features, in float16. But see `Readout.takes_bytes`.
+        features: The (n, features) features, in float16.
         targets: The (n, outputs) targets: one-hot labels, or a regression's standardised values.
         numbers: The (n,) index of each image in the whole training set, across all processes.
             It is -1 for a mirrored or shifted copy of an image.
@@ -168,11 +168,6 @@ class Readout(ABC):
     """Whether the readout calls `LinearMap.centre`, so that the layer needs a `mean` parameter."""
     closed_form: ClassVar[bool] = False
     """Whether `solve` sets the final weights. One epoch then runs only to measure the error."""
-    takes_bytes: ClassVar[bool] = False
-    """Whether `Examples.held` may give very many features as uint8, with a scale for each group.
-
-    The classifier then converts the weights that `solve` has set to the features' own scale.
-    """
     penalties: Sequence[float] = ()
     """The ridge penalties that `solve` chooses between. Empty if the readout has none."""
 

@@ -97,6 +97,18 @@ def test_fused_steps_match_plain_steps_on_any_number_of_threads(kernels, scaling
     assert_close(found[0], expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("scaling", ["max_abs", "per_filter"])
+def test_in_a_wide_layer_only_the_selected_filters_move(scaling):
+    """Most filters are idle in each minibatch, and their indices take 14 bits of a ranking key."""
+    torch.manual_seed(0)
+    patches, start = helpers.random_patches(60, 3, 3, black=False), torch.randn(9000, 27)
+    found, expected = start.clone(), start.clone()
+    for kernels, weight in (("int16", found), ("torch", expected)):
+        select(CPU, kernels).learn(weight, patches, 20, [0.3, 0.2, 0.1], scaling, 0.2, 2)
+    assert 2 < (found != start).any(1).sum() <= 120
+    assert_close(found, expected, rtol=1e-4, atol=1e-4)
+
+
 @given(
     filters=st.integers(1, 70),
     window=st.integers(1, 6),

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from hebblightning import Classifier, learn_filters
 from hebblightning.data import ArrayDataModule
+from hebblightning.errors import InputError
 from hebblightning.modules.classifier import rounding, shifts
 from hebblightning.readouts import Ridge, cache
 from hebblightning.readouts.ridge import iterative
@@ -23,9 +24,13 @@ def bank():
     return learn_filters(PIXELS, patches=4000, minibatch=200, **settings)
 
 
-def fit(bank, solver="cached", **options):
+class OwnRidge(Ridge):
+    pass
+
+
+def fit(bank, solver="cached", kind=Ridge, **options):
     settings = {"pool": "avg", "pool_grid": 2, "power": [1, 3], "kernels": "float32"}
-    model = Classifier(bank, readout=Ridge(0.1, solver=solver), **settings | options)
+    model = Classifier(bank, readout=kind(0.1, solver=solver), **settings | options)
     trainer = helpers.trainer()
     trainer.fit(model, ArrayDataModule(PIXELS, LABELS))
     return model, trainer.callback_metrics
@@ -40,8 +45,20 @@ def allow_bytes_only(monkeypatch, model, versions):
 def test_each_group_is_rounded_on_its_own_scale():
     features = torch.cat([1000 * torch.rand(50, 7), torch.rand(50, 9) / 1000], 1)
     steps = rounding.choose_steps(features, [7, 9])
-    error = (rounding.to_multiples(features, steps) * steps - features).abs()
+    error = (rounding.Rounder(steps)(features) * steps - features).abs()
     assert (error <= features.amax(0) / 250).all()
+
+
+def test_features_far_beyond_the_sample_are_not_clipped_in_silence(caplog):
+    rounder = rounding.Rounder(rounding.choose_steps(torch.rand(50, 8), [8]))
+    rounder(torch.rand(50, 8))
+    assert not caplog.records
+    for _ in range(2):
+        assert rounder(10 * torch.rand(50, 8)).max() == 255
+    assert caplog.text.count("are clipped") == 1
+    for value in (torch.inf, torch.nan):
+        with pytest.raises(InputError, match="infinite or NaN"):
+            rounder(torch.full((1, 8), value))
 
 
 @pytest.mark.parametrize("sample", [torch.randn(50, 8), 1000 + torch.rand(50, 8)])
@@ -74,7 +91,8 @@ def test_bytes_give_nearly_the_fit_of_float16(bank, options, storage, monkeypatc
         assert_close(metrics[name], exact_metrics[name], atol=0.01, rtol=0)
 
 
-def test_the_one_pass_solver_gets_unrounded_features(bank, monkeypatch):
-    exact, _ = fit(bank, "one_pass")
+@pytest.mark.parametrize("options", [{"solver": "one_pass"}, {"kind": OwnRidge}])
+def test_the_one_pass_solver_and_a_subclass_get_unrounded_features(bank, options, monkeypatch):
+    exact, _ = fit(bank, **options)
     allow_bytes_only(monkeypatch, exact, 1)
-    assert_close(fit(bank, "one_pass")[0](IMAGES), exact(IMAGES))
+    assert_close(fit(bank, **options)[0](IMAGES), exact(IMAGES))

@@ -49,7 +49,7 @@ class TrainingFeatures(ABC):
             With `mirror_average="max"`, their maximum is always taken.
         preprocess: What a subclass's `forward` does to images before the network gets them.
         shifts: The shifted copies that are asked for. By default, none.
-        takes_bytes: See `Readout.takes_bytes`.
+        takes_bytes: Whether `held` may give very many features as uint8 multiples of `steps`.
     """
 
     def __init__(
@@ -219,10 +219,10 @@ class TrainingFeatures(ABC):
         """Return the cache that `key` names. If there is none, fill one with `count` rows."""
         if (steps := self.steps) is not None:
             key += f" in steps of {steps.unique_consecutive().tolist()}"
+        rounder = None if steps is None else rounding.Rounder(steps)
 
         def stored(indices: Tensor) -> Tensor:
-            features = compute(indices)
-            return features if steps is None else rounding.to_multiples(features, steps)
+            return compute(indices) if rounder is None else rounder(compute(indices))
 
         def fill() -> cache.FeatureCache:
             width, dtype = sum(self.network.widths), torch.float16 if steps is None else torch.uint8

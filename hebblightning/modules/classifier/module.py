@@ -41,7 +41,7 @@ from hebblightning.modules.data_source import (
 )
 from hebblightning.modules.restorable import same_json
 from hebblightning.network import Network, NetworkConfig
-from hebblightning.readouts import Readout
+from hebblightning.readouts import Readout, Ridge
 from hebblightning.readouts.base import Absent
 from hebblightning.readouts.cache import items_per_chunk
 from hebblightning.readouts.schedules import Schedule, rate_factor
@@ -335,7 +335,7 @@ class Classifier(Module[ClassifierConfig]):
             if self._has_own_forward
             else None,
             shifts=Shifts(config.shifted_copies(self.readout), self.seed),
-            takes_bytes=self.readout.takes_bytes,
+            takes_bytes=type(self.readout) is Ridge,  # a user's subclass expects float16
         )
         with full_precision(self.device):
             if not self.global_step:

@@ -4,10 +4,15 @@ All features of a group are multiples of one step. A ridge regression scales eac
 variance, so it can be fitted to the multiples themselves.
 """
 
+import logging
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from hebblightning.errors import require
+
+log = logging.getLogger(__name__)
 
 SAMPLE_SIZE = 128
 """The number of training images from which the steps are chosen."""
@@ -18,9 +23,29 @@ MAX_ERROR = 0.1
 """Rounding may change a group by at most this fraction of its standard deviation."""
 
 
-def to_multiples(features: Tensor, steps: Tensor) -> Tensor:
-    """Return (n, d) features as the nearest uint8 multiples of (d,) steps."""
-    return (features / steps).round_().clamp_(0, LARGEST_MULTIPLE).to(torch.uint8)
+def _nearest_bytes(multiples: Tensor) -> Tensor:
+    return multiples.round().clamp_(0, LARGEST_MULTIPLE).to(torch.uint8)
+
+
+class Rounder:
+    """Rounds (n, d) features to uint8 multiples of (d,) steps, and warns once if it clips much."""
+
+    def __init__(self, steps: Tensor) -> None:
+        self.steps, self.has_warned = steps, False
+
+    def __call__(self, features: Tensor) -> Tensor:
+        multiples = features / self.steps
+        length = multiples.norm()
+        require(length.isfinite(), "Some features are infinite or NaN. Lower the power.")
+        clipped = (multiples - LARGEST_MULTIPLE).relu_().norm()
+        if clipped > MAX_ERROR * length and not self.has_warned:
+            self.has_warned = True
+            log.warning(
+                "The features are so many that they are cached as bytes, and those of some images "
+                "are far too large for that and are clipped. Use fewer features or shifts, or "
+                "lower the power."
+            )
+        return _nearest_bytes(multiples)
 
 
 def choose_steps(sample: Tensor, widths: Sequence[int]) -> Tensor | None:
@@ -32,7 +57,7 @@ def choose_steps(sample: Tensor, widths: Sequence[int]) -> Tensor | None:
     for group in sample.float().split(list(widths), 1):
         largest = group.max().clamp_min(1e-20)
         tried = torch.stack([largest * fraction / LARGEST_MULTIPLE for fraction in RANGES])
-        errors = torch.stack([(to_multiples(group, step) * step - group).norm() for step in tried])
+        errors = torch.stack([(_nearest_bytes(group / s) * s - group).norm() for s in tried])
         if not errors.min() <= MAX_ERROR * (group - group.mean(0)).norm():
             return None
         steps.append(tried[errors.argmin()].expand(group.shape[1]))

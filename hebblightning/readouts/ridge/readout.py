@@ -41,7 +41,6 @@ class Ridge(Readout):
     frozen_only = True
     centres = True
     closed_form = True
-    takes_bytes = True
 
     def __init__(
         self,
