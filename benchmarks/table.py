@@ -16,6 +16,7 @@ import common
 from common import Run
 
 from hebblightning.data import FolderDataModule
+from hebblightning.recipes.recipe import Recipe
 
 RECIPES = ["quick", "best"]
 
@@ -40,7 +41,8 @@ def rows(runs: dict[str, Run]) -> list[list[str]]:
 
 
 def measure(recipe: str, data: Path, arguments: list[str]) -> Run:
-    FolderDataModule(data).split("train")
+    min_size = Recipe.load(recipe).content["data"].get("min_size")
+    FolderDataModule(data, min_size=min_size).split("train")
     return common.run_recipe(recipe, data, arguments)
 
 
