@@ -18,7 +18,7 @@ from hebblightning.functional import (
     rectified_power,
     scale_update,
 )
-from hebblightning.kernels import fallback, memory
+from hebblightning.kernels import fallback, memory, scatter
 from hebblightning.kernels.order import shuffled_place
 from hebblightning.kernels.specs import Encoding, Filters, Patches, Sums
 from hebblightning.support.devices import send
@@ -279,3 +279,7 @@ class Backend:
     def linear_gradient(self, values: Tensor, errors: Tensor) -> Tensor:
         """Return `errors.T @ values`, the gradient of `linear`'s weight, without autograd."""
         return matmul(errors.T, values.to(errors.dtype))
+
+    def scatter_product(self, chunks: scatter.Chunks, mean: Tensor, rows: Tensor) -> Tensor:
+        """Return `rows @ X.T @ X` to about 1%, where X is the unmasked features less `mean`."""
+        return scatter.multiply(chunks, mean, rows)

@@ -9,8 +9,10 @@ The modules, from the bottom up:
 - `responses` and `amx` compute any layer's responses. `on_pixels` and `on_maps` are faster for
   whitened layers on few and on many channels.
 - `pooling`, `features`, `grids`, `backprop` and `readout` compute features and logits.
+- `byte_scatter` multiplies for the ridge solver, when features are bytes and classes are many.
 """
 
+import itertools
 from contextlib import AbstractContextManager
 
 import torch
@@ -20,6 +22,7 @@ from hebblightning.functional import Scaling
 from hebblightning.kernels import fallback
 from hebblightning.kernels.cpu import (
     backprop,
+    byte_scatter,
     features,
     grids,
     krotov_hopfield,
@@ -32,6 +35,7 @@ from hebblightning.kernels.cpu.arithmetic import FASTEST, NARROWEST, Arithmetic
 from hebblightning.kernels.cpu.contention import monitor
 from hebblightning.kernels.cpu.updates import make_schedule
 from hebblightning.kernels.plain import Backend
+from hebblightning.kernels.scatter import Chunks
 from hebblightning.kernels.specs import Encoding, Filters, Patches, Sums
 
 __all__ = ["FASTEST", "NARROWEST", "CpuBackend"]
@@ -115,3 +119,10 @@ class CpuBackend(Backend):
         if fallback.is_transformed(values, errors) or not readout.supports(values, None, errors.T):
             return super().linear_gradient(values, errors)
         return readout.weight_gradient(values, torch.arange(len(values)), errors)
+
+    def scatter_product(self, chunks: Chunks, mean: Tensor, rows: Tensor) -> Tensor:
+        remaining = iter(chunks)
+        first = list(itertools.islice(remaining, 1))
+        if first and byte_scatter.supports(first[0][0], self.narrowest):
+            return byte_scatter.multiply(itertools.chain(first, remaining), mean, rows)
+        return super().scatter_product(itertools.chain(first, remaining), mean, rows)

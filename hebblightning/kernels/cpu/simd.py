@@ -103,6 +103,17 @@ def load_int16(builder: IRBuilder, data: Value, offset: Value) -> Value:
     return builder.sext(value, like(value, I32))
 
 
+@primitive(lambda *_: Vector(types.uint32, LANES))
+def interleave_bytes(builder: IRBuilder, data: Value, *offsets: Value) -> Value:
+    """Load `LANES` bytes from each of four offsets, and return words that hold one of each."""
+    kind, words = ir.VectorType(I8, LANES), ir.VectorType(I32, LANES)
+    result = words(0)
+    for place, offset in enumerate(offsets):
+        loaded = builder.zext(builder.load(address(builder, data, offset, kind), align=1), words)
+        result = builder.or_(result, builder.shl(loaded, words(8 * place)))
+    return result
+
+
 store = primitive(nothing)(_write)
 
 

@@ -1,5 +1,6 @@
 """Statistics that show whether a block of filters is learning well or has collapsed."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -7,6 +8,9 @@ from torch import Tensor
 from hebblightning.functional import unit
 from hebblightning.kernels.plain import has_content
 from hebblightning.modules.learner.hebbian_filters import HebbianFilters
+
+MAX_SPREAD_ROWS = 1024
+"""The spread of more filters or patches than this is estimated from a sample of them."""
 
 
 class FilterStats(NamedTuple):
@@ -29,7 +33,7 @@ class FilterStats(NamedTuple):
 
 def _spread(rows: Tensor) -> float:
     """Return the median of 1 - cosine between the rows and their elementwise median."""
-    rows = unit(rows.double())
+    rows = unit(rows[:: math.ceil(len(rows) / MAX_SPREAD_ROWS)].double())
     return float((1 - rows @ unit(rows.median(0).values)).median())
 
 

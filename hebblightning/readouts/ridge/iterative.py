@@ -27,8 +27,6 @@ MIN_PRECONDITIONER_GAIN = 1e-3
 """The smallest factor on any direction. Below it, rounding could make the factor negative."""
 MAX_KERNEL_OUTPUTS = 40
 """Up to this many outputs, reading the features takes longer than multiplying them."""
-BLOCK_COLUMNS = 2048
-"""With more outputs, this many columns are converted at a time, which stay in the CPU's cache."""
 
 
 def conjugate_gradients(
@@ -126,7 +124,8 @@ def multiply_by_scatter(subset: Subset, rows: Tensor) -> Tensor:
     """Return `rows @ features.T @ features` for the subset's centred features on all ranks."""
     if len(rows) <= MAX_KERNEL_OUTPUTS:
         return _gradient(subset, rows, with_targets=False)
-    return _multiply_with_matmul(subset, rows)
+    examples, chunks = subset.examples, ((chunk.features, mask) for chunk, mask in subset.chunks())
+    return examples.total(examples.backend.scatter_product(chunks, subset.feature_mean, rows))
 
 
 def correlate_residuals(subset: Subset, weights: Tensor) -> Tensor:
@@ -152,22 +151,3 @@ def _gradient(subset: Subset, weights: Tensor, with_targets: bool) -> Tensor:
         gradient += examples.backend.linear_gradient(chunk.features, errors)
         gradient.addr_(errors.sum(0), mean, alpha=-1)
     return examples.total(gradient)
-
-
-def _multiply_with_matmul(subset: Subset, rows: Tensor) -> Tensor:
-    """Use matrix products, in bfloat16 if the CPU has it. Its error is well within `TOLERANCE`."""
-    capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    dtype = torch.bfloat16 if rows.is_cpu and capabilities.get("avx512_bf16") else torch.float32
-    row_parts = [part.to(dtype).contiguous() for part in rows.split(BLOCK_COLUMNS, 1)]
-    results = [torch.zeros_like(part, dtype=rows.dtype) for part in row_parts]
-    means = subset.feature_mean.split(BLOCK_COLUMNS)
-    for chunk, mask in subset.chunks():
-        outputs, blocks = rows.new_zeros(len(mask), len(rows)), []
-        columns = zip(chunk.features.split(BLOCK_COLUMNS, 1), means, row_parts, strict=True)
-        for features, mean, part in columns:
-            blocks.append(features.to(mean.dtype, copy=True).sub_(mean).to(dtype))
-            outputs += blocks[-1] @ part.T
-        factors = (outputs * mask).T.to(dtype).contiguous()
-        for result, block in zip(results, blocks, strict=True):
-            result += factors @ block
-    return subset.examples.total(torch.cat(results, 1))

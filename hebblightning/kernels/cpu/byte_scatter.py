@@ -1,0 +1,193 @@
+"""`Backend.scatter_product` for uint8 features and many rows, in int8.
+
+The features are multiplied as they are cached. The other operand of each of the two products is
+rounded to int8: first the rows, and then the outputs that they give.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from hebblightning.functional import TINY
+from hebblightning.kernels.cpu import matmul, scheduling, simd
+from hebblightning.kernels.cpu.arithmetic import (
+    INT8_MAX,
+    SUMS_BYTES_IN_INT16,
+    Arithmetic,
+    add_products,
+    zero_accumulator,
+)
+from hebblightning.kernels.cpu.buffers import Array, aligned, as_array, round_up
+from hebblightning.kernels.cpu.compiler import inlined, kernel
+from hebblightning.kernels.cpu.intrinsics import Vector
+from hebblightning.kernels.cpu.simd import LANES, fma, load, load_one, splat, store
+from hebblightning.kernels.scatter import Chunks
+
+BLOCK = 256
+"""The columns that share one scale in each row. A panel of them stays in the L1 cache."""
+BLOCKS_PER_ITEM = 16
+"""The blocks that a thread takes at a time."""
+MAX_EXAMPLES = 512
+"""The examples that are multiplied at a time. A panel of them stays in the L1 cache."""
+
+
+class PackedRows(NamedTuple):
+    """The (c, d) rows in int8.
+
+    Attributes:
+        panels: (blocks, panels, BLOCK / 4, LANES) words. Each lane holds a block of one row.
+        scales: (blocks, panels · LANES): the real value of the integer 1 in each of them.
+    """
+
+    panels: Array
+    scales: Array
+
+
+def supports(features: Tensor, narrowest: Arithmetic) -> bool:
+    """Return whether `multiply` takes these features. int16 sums of whole bytes would overflow."""
+    has_whole_words = features.dtype == torch.uint8 and features.shape[1] % 4 == 0
+    return has_whole_words and narrowest == "int8" and not SUMS_BYTES_IN_INT16
+
+
+def _rounded(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return values as int8 multiples of one scale along the last axis, and those scales."""
+    scales = values.abs().amax(-1, keepdim=True).clamp_min(TINY) / INT8_MAX
+    return (values / scales).round_().char(), scales
+
+
+def _pack_rows(rows: Tensor, mean: Tensor) -> tuple[PackedRows, Tensor]:
+    """Return the packed rows, and their (c,) products with the mean after rounding."""
+    count, width = rows.shape
+    padded = F.pad(rows, (0, -width % BLOCK, 0, -count % LANES))
+    multiples, scales = _rounded(padded.unflatten(1, (-1, BLOCK)))
+    at_mean = (multiples * scales).flatten(1)[:count, :width] @ mean
+    words = multiples.view(torch.int32).unflatten(0, (-1, LANES)).permute(2, 0, 3, 1)
+    panels = aligned(*words.shape, dtype=np.uint32)
+    panels.view(np.int32)[:] = words.numpy()
+    return PackedRows(panels, as_array(scales[..., 0].T)), at_mean
+
+
+@inlined
+def _add_scaled(out: Array, at: int, product: Vector, scale: Vector) -> None:
+    store(out, at, fma(simd.to_float(product), scale, load(out, at)))
+
+
+@inlined
+def _add_block_outputs(words: Array, rows: PackedRows, block: int, out: Array) -> None:
+    """Add one block's part of `features @ rows.T` to `out`, and prefetch the next block."""
+    (count, width), (_, panels, depth, _) = words.shape, rows.panels.shape
+    begin, last, pitch = block * depth, count - 1, out.shape[1]
+    for panel in range(panels):
+        start = (block * panels + panel) * depth * LANES
+        scale = load(rows.scales, (block * panels + panel) * LANES)
+        for p in range(0, count, 4):
+            i, j = p * width + begin, min(p + 1, last) * width + begin
+            k, m = min(p + 2, last) * width + begin, min(p + 3, last) * width + begin
+            for line in range(depth + 16 * panel, 2 * depth, 16 * panels):
+                for first in (i, j, k, m):
+                    simd.prefetch(words, first + line)
+            a, b, c, d = matmul.multiply_rows(
+                words, (i, j, k, m), rows.panels, start, min(depth, width - begin)
+            )
+            at = p * pitch + panel * LANES
+            _add_scaled(out, at, a, scale)
+            _add_scaled(out, at + pitch, b, scale)
+            _add_scaled(out, at + 2 * pitch, c, scale)
+            _add_scaled(out, at + 3 * pitch, d, scale)
+
+
+@kernel
+def _outputs(words: Array, rows: PackedRows, out: Array, counter: Array) -> None:
+    item = scheduling.next_item(counter)
+    while item < len(out):
+        first = item * BLOCKS_PER_ITEM
+        for block in range(first, min(first + BLOCKS_PER_ITEM, len(rows.panels))):
+            _add_block_outputs(words, rows, block, out[item])
+        item = scheduling.next_item(counter)
+
+
+@inlined
+def _read_panel(features: Array, column: int, panel: Array) -> None:
+    """Copy `LANES` columns, so that each word holds four examples."""
+    (count, width), last = features.shape, len(features) - 1
+    for p in range(0, count, 4):
+        i, j = p * width + column, min(p + 1, last) * width + column
+        k, m = min(p + 2, last) * width + column, min(p + 3, last) * width + column
+        store(panel, (p >> 2) * LANES, simd.interleave_bytes(features, i, j, k, m))
+
+
+@inlined
+def _add_panel_result(
+    features: Array, panel: Array, outputs: Array, scales: Array, column: int, out: Array
+) -> None:
+    """Add a panel's columns of `outputs.T @ features` to `out`, and prefetch the next panel's."""
+    (count, depth), width = outputs.shape, out.shape[1]
+    ahead = -(-4 * len(features) // count)
+    for row in range(0, count, 4):
+        for p in range((row >> 2) * ahead, min(((row >> 2) + 1) * ahead, len(features))):
+            simd.prefetch(features, p * features.shape[1] + column + 2 * LANES)
+        at, first = row * width + column, row * depth
+        for line in range(0, 4 * LANES, 16):
+            simd.prefetch(out, at + line // LANES * width + line % LANES)
+        a = b = c = d = zero_accumulator(panel)
+        for n in range(depth):
+            values = load(panel, n * LANES)
+            a = add_products(a, values, splat(load_one(outputs, first + n)))
+            b = add_products(b, values, splat(load_one(outputs, first + depth + n)))
+            c = add_products(c, values, splat(load_one(outputs, first + 2 * depth + n)))
+            d = add_products(d, values, splat(load_one(outputs, first + 3 * depth + n)))
+        _add_scaled(out, at, a, splat(load_one(scales, row)))
+        _add_scaled(out, at + width, b, splat(load_one(scales, row + 1)))
+        _add_scaled(out, at + 2 * width, c, splat(load_one(scales, row + 2)))
+        _add_scaled(out, at + 3 * width, d, splat(load_one(scales, row + 3)))
+
+
+@kernel
+def _add_result(
+    features: Array, outputs: Array, scales: Array, out: Array, panel: Array, counter: Array
+) -> None:
+    size, end = BLOCK * BLOCKS_PER_ITEM // 4, features.shape[1] // LANES * LANES
+    first = scheduling.next_item(counter) * size
+    while first < end:
+        for column in range(first, min(first + size, end), LANES):
+            _read_panel(features, column, panel)
+            _add_panel_result(features, panel, outputs, scales, column, out)
+        first = scheduling.next_item(counter) * size
+
+
+def _linear(features: Tensor, rows: PackedRows) -> Tensor:
+    """Return `features @ rows.T`, with the rows padded to whole panels."""
+    items = -(-len(rows.panels) // BLOCKS_PER_ITEM)
+    parts = torch.zeros(items, round_up(len(features), 4), rows.scales.shape[1])
+    scheduling.run_items(_outputs, as_array(features).view(np.uint32), rows, parts.numpy())
+    return parts.sum(0)[: len(features)]
+
+
+def _accumulate(features: Tensor, outputs: Tensor, result: Tensor) -> Tensor:
+    """Round (n, c) outputs, add `outputs.T @ features` to `result`, and return their (c,) sums."""
+    (count, rows), values = outputs.shape, as_array(features)
+    multiples, scales = _rounded(F.pad(outputs.T, (0, -count % 4, 0, -rows % 4)).contiguous())
+    arguments = values, multiples.numpy().view(np.uint32), scales.numpy(), result.numpy()
+
+    def run(counter: Array) -> None:
+        panel = aligned(MAX_EXAMPLES // 4, LANES, dtype=np.uint32, zero=False)
+        _add_result(*arguments, panel, counter)
+
+    scheduling.run_items(run)
+    rounded, rest = (multiples * scales)[:rows, :count], features.shape[1] // LANES * LANES
+    result[:rows, rest:] += rounded @ features[:, rest:].float()
+    return rounded.sum(1)
+
+
+def multiply(chunks: Chunks, mean: Tensor, rows: Tensor) -> Tensor:
+    """Do `Backend.scatter_product`, with an error of about 1%."""
+    (count, width), (packed, at_mean) = rows.shape, _pack_rows(rows, mean)
+    result, sums = torch.from_numpy(aligned(round_up(count, 4), width)), torch.zeros(count)
+    for chunk in chunks:
+        for features, mask in zip(*(each.split(MAX_EXAMPLES) for each in chunk), strict=True):
+            outputs = (_linear(features, packed)[:, :count] - at_mean) * mask
+            sums += _accumulate(features, outputs, result)
+    return result[:count].addr_(sums, mean, alpha=-1)
