@@ -198,7 +198,7 @@ class TrainingFeatures(ABC):
             return self.network.logits(self.source.read(batch).images, self.backend, self.average)
         (weight, bias), cached = self.network.readout(), self.cache_of(batch.shard)
         cached.expect(batch.next_indices)
-        if cached.dtype == torch.uint8:
+        if self.steps is not None:
             weight = weight * self.steps
         return linear(*cached.rows(batch.indices), weight, self.backend) + bias
 
