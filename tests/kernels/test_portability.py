@@ -67,6 +67,7 @@ CHECK_INT8 = """
 import torch
 from hebblightning.kernels import select
 from hebblightning.kernels.specs import Encoding, Filters
+torch.manual_seed(0)
 images, encoding = torch.rand(2, 70, 5, 5), Encoding(power=1, pool="avg", pool_window=2)
 filters = Filters(torch.randn(21, 70, 2, 2), None, torch.randn(37, 280) / 6, 0.5)
 backends = [select(torch.device("cpu"), kernels) for kernels in ("int8", "torch")]
@@ -75,9 +76,10 @@ found, expected = (backend.encode(images, filters, encoding) for backend in back
 assert 1e-3 < (found - expected).norm() / expected.norm() < 0.03
 
 # The largest sums that there can be: every byte of a patch at its limit, and rows of one sign.
+encoding = Encoding(power=1, pool="avg", pool_window=1)
 for sign in (1, -1):
     images, whitening = torch.ones(1, 330, 2, 2), torch.full((1, 1320), sign / 36)
-    filters = Filters(whitening.view(1, 330, 2, 2) * 36 / 1320**0.5, None, whitening, 2.0)
+    filters = Filters(images / 1320**0.5, None, whitening, 2.0)
     found, expected = (backend.encode(images, filters, encoding) for backend in backends)
     assert expected.min() > 0.3
     torch.testing.assert_close(found, expected, rtol=0.05, atol=0)
