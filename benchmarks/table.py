@@ -16,7 +16,6 @@ import common
 from common import Run
 
 from hebblightning.data import FolderDataModule
-from hebblightning.recipes.recipe import Recipe
 
 RECIPES = ["quick", "best"]
 
@@ -41,8 +40,7 @@ def rows(runs: dict[str, Run]) -> list[list[str]]:
 
 
 def measure(recipe: str, data: Path, arguments: list[str]) -> Run:
-    min_size = Recipe.load(recipe).content["data"].get("min_size")
-    FolderDataModule(data, min_size=min_size).split("train")
+    FolderDataModule(data).split("train")
     return common.run_recipe(recipe, data, arguments)
 
 

@@ -1,7 +1,6 @@
 # hebblightning run best --data PATH
 description: The layers of quick, much wider, for the lowest error; needs 16 GB
 extends: quick
-data: {min_size: 32}
 layers:
   - model: {num_filters: 128, patches: 3_000_000}
   - model: {num_filters: 1024, components: 256, patches: 3_000_000}

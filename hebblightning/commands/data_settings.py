@@ -20,7 +20,6 @@ _TRAINING = ["batch_size", "refit", "mirror", "val_fraction", "limit", "labelled
 """These do not affect reading. They are accepted so that a run's arguments can be reused."""
 _TYPES: dict[str, type | UnionType] = {
     "size": int | list | None,
-    "min_size": int | None,
     "channels": int | None,
     "skip_unreadable": bool,
     "resplit": bool,

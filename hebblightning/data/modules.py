@@ -191,8 +191,6 @@ class FolderDataModule(_UserDataModule):
         skip_unreadable: Leave out missing or damaged images, instead of raising an error.
         layout: The name of the layout to use, if several fit.
         ignore: Globs for files and folders to leave out.
-        min_size: Without `size`, images whose longer side would be below this are enlarged by the
-            smallest whole factor that reaches it.
         pattern: The paths to read, relative to `path`, such as `{split}/*/{label}/*.png`.
         resplit: Pool the labelled images of all splits, and hold out a new test set.
         task: By default, `regression` if some labels are not whole numbers, and `classes`
@@ -231,7 +229,6 @@ class FolderDataModule(_UserDataModule):
         limit: int | None = None,
         labelled: float = 1.0,
         test_fraction: float = splits.TEST_FRACTION,
-        min_size: int | None = None,
     ) -> None:
         super().__init__(batch_size, refit, mirror, val_fraction, split_seed, limit, labelled)
         self.test_fraction = splits.checked_fraction("test_fraction", test_fraction)
@@ -249,7 +246,6 @@ class FolderDataModule(_UserDataModule):
             resplit=resplit,
             task=task,
             pattern=pattern,
-            min_size=min_size,
         )
 
     @cached_property

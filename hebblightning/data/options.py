@@ -46,7 +46,6 @@ class Options:
     resplit: bool = False
     task: str | None = None
     pattern: str | None = None
-    min_size: int | None = None
 
     @classmethod
     def of(cls, **given: object) -> "Options":
@@ -60,10 +59,6 @@ class Options:
         require(
             all(1 <= side <= MAX_SIDE for side in self.size or ()),
             f"size must be from 1 to {MAX_SIDE} pixels a side, not {self.size}.",
-        )
-        require(
-            self.min_size is None or self.min_size in range(1, MAX_SIDE + 1),
-            f"min_size must be from 1 to {MAX_SIDE} pixels, not {self.min_size}.",
         )
         require(
             self.channels is None or self.channels in range(1, MAX_BANDS + 1),

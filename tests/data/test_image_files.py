@@ -83,28 +83,6 @@ def test_mixed_sizes_are_scaled_and_cropped_about_the_centre(tmp_path):
     assert FolderDataModule(tmp_path, size=(8, 6), channels=1)._read().pixels.shape == (2, 8, 6, 1)
 
 
-@pytest.mark.parametrize(
-    ("shape", "options", "expected"),
-    [
-        ((28, 28), {}, (56, 56)),
-        ((6, 10), {}, (24, 40)),
-        ((8, 32), {}, (8, 32)),
-        ((28, 28), {"size": 20}, (20, 20)),
-    ],
-)
-def test_min_size_enlarges_small_images_by_a_whole_factor(tmp_path, shape, options, expected):
-    helpers.save(tmp_path / "a.png", np.full(shape, 200, np.uint8))
-    assert FolderDataModule(tmp_path)._read().pixels.shape[1:3] == shape
-    found = FolderDataModule(tmp_path, min_size=32, **options)._read().pixels
-    assert found.shape[1:3] == expected
-    assert (found == 200).all()
-
-
-def test_min_size_must_be_positive(tmp_path):
-    with pytest.raises(InputError, match="min_size must be from 1"):
-        FolderDataModule(tmp_path, min_size=0)
-
-
 def test_too_many_pixels_are_refused_from_the_header(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_PIXELS", 100)
     with pytest.raises(InputError, match="limit of 100 pixels"):

@@ -1,7 +1,6 @@
 """Choose the size, the number of bands and the dtype in which a data set is stored."""
 
 import logging
-import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
@@ -71,19 +70,14 @@ def census(sources: Sources, count: int | None = None) -> Census:
     return found
 
 
-def _choose_size(found: Census, min_size: int | None) -> tuple[int, int]:
-    """Return the size that most images have if it is small, and the default size otherwise.
-
-    Either is multiplied by the smallest whole factor that brings its longer side to `min_size`.
-    """
+def _choose_size(found: Census) -> tuple[int, int]:
+    """Return the size that most images have if it is small, and the default size otherwise."""
     sizes = Counter[tuple[int, int]]()
     for header, count in found.headers.items():
         sizes[header.size] += count
     usual, count = sizes.most_common(1)[0]
     kept = count > sizes.total() / 2 and max(usual) <= LARGEST_KEPT
-    height, width = usual if kept else (DEFAULT_SIDE, DEFAULT_SIDE)
-    factor = math.ceil((min_size or 1) / max(height, width))
-    return factor * height, factor * width
+    return usual if kept else (DEFAULT_SIDE, DEFAULT_SIDE)
 
 
 def _white_of_arrays(found: Census) -> tuple[float | None, bool]:
@@ -178,5 +172,5 @@ def choose(found: Census, options: Options, trained: Scale | None = None) -> Pix
     If `trained` is the scale of a trained network, values are read as its training images were.
     """
     depth = _choose_dtype(found) if trained is None else _dtype_of_trained(found, trained)
-    target = PixelFormat(options.size or _choose_size(found, options.min_size), 1, *depth)
+    target = PixelFormat(options.size or _choose_size(found), 1, *depth)
     return replace(target, bands=options.channels or _choose_bands(found, target))
