@@ -281,5 +281,8 @@ class Backend:
         return matmul(errors.T, values.to(errors.dtype))
 
     def scatter_product(self, chunks: scatter.Chunks, mean: Tensor, rows: Tensor) -> Tensor:
-        """Return `rows @ X.T @ X` to about 1%, where X is the unmasked features less `mean`."""
+        """Return `rows @ X.T @ X` to about 1%.
+
+        X holds the features of the examples whose mask is true, with `mean` subtracted.
+        """
         return scatter.multiply(chunks, mean, rows)

@@ -17,7 +17,8 @@ class Chunk(NamedTuple):
     """Consecutive training examples, in the form in which they are cached.
 
     Attributes:
-        features: The (n, features) features, in float16.
+        features: The (n, features) features, in float16. The built-in `Ridge` gets uint8
+            multiples of a step instead, if the features are too many to cache in float16.
         targets: The (n, outputs) targets: one-hot labels, or a regression's standardised values.
         numbers: The (n,) index of each image in the whole training set, across all processes.
             It is -1 for a mirrored or shifted copy of an image.

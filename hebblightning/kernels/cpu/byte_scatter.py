@@ -47,7 +47,10 @@ class PackedRows(NamedTuple):
 
 
 def supports(features: Tensor, narrowest: Arithmetic) -> bool:
-    """Return whether `multiply` takes these features. int16 sums of whole bytes would overflow."""
+    """Return whether `multiply` takes these features.
+
+    It does not on AVX2 without VNNI, whose int16 sums would overflow with features up to 255.
+    """
     has_whole_words = features.dtype == torch.uint8 and features.shape[1] % 4 == 0
     return has_whole_words and narrowest == "int8" and not SUMS_BYTES_IN_INT16
 
@@ -123,7 +126,7 @@ def _read_panel(features: Array, column: int, panel: Array) -> None:
 def _add_panel_result(
     features: Array, panel: Array, outputs: Array, scales: Array, column: int, out: Array
 ) -> None:
-    """Add a panel's columns of `outputs.T @ features` to `out`, and prefetch the next panel's."""
+    """Add a panel's columns of `outputs.T @ features` to `out`, and prefetch later columns."""
     (count, depth), width = outputs.shape, out.shape[1]
     ahead = -(-4 * len(features) // count)
     for row in range(0, count, 4):
