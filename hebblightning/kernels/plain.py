@@ -20,7 +20,7 @@ from hebblightning.functional import (
 )
 from hebblightning.kernels import fallback, memory, scatter
 from hebblightning.kernels.order import shuffled_place
-from hebblightning.kernels.specs import Encoding, Filters, Patches, Sums
+from hebblightning.kernels.specs import LARGEST_BYTE, Encoding, Filters, Patches, Sums
 from hebblightning.support.devices import send
 from hebblightning.support.matmul import matmul
 
@@ -273,16 +273,38 @@ class Backend:
     def linear(self, values: Tensor, rows: Tensor | None, weight: Tensor) -> Tensor:
         """Return `values[rows] @ weight.T`. `values` may be float16 or uint8, and on the host."""
         chosen = values if rows is None else values[send(rows, values.device)]
+        if scatter.needs_blocks(chosen, weight):
+            return scatter.linear(chosen, weight)
         return send(chosen, weight.device).to(weight.dtype) @ weight.T
 
     @torch.no_grad()
     def linear_gradient(self, values: Tensor, errors: Tensor) -> Tensor:
         """Return `errors.T @ values`, the gradient of `linear`'s weight, without autograd."""
+        if scatter.needs_blocks(values, errors):
+            return scatter.linear_gradient(values, errors)
         return matmul(errors.T, values.to(errors.dtype))
+
+    def to_bytes(self, values: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """Round (n, d) values to the nearest uint8 multiples of (d,) steps.
+
+        Returns:
+            The multiples, and two lengths in steps: of all values, and of what was clipped off.
+        """
+        multiples = values / steps
+        kept = multiples.clamp(0, LARGEST_BYTE)
+        lengths = torch.stack([multiples.norm(), multiples.sub_(kept).norm()])
+        return kept.round_().to(torch.uint8), lengths
 
     def scatter_product(self, chunks: scatter.Chunks, mean: Tensor, rows: Tensor) -> Tensor:
         """Return `rows @ X.T @ X` to about 1%.
 
         X holds the features of the examples whose mask is true, with `mean` subtracted.
         """
-        return scatter.multiply(chunks, mean, rows)
+        if len(rows) > scatter.MAX_FEW_ROWS:
+            return scatter.multiply(chunks, mean, rows)
+        result, at_mean = torch.zeros_like(rows), rows @ mean
+        for features, mask in chunks:
+            outputs = (self.linear(features, None, rows) - at_mean) * mask
+            result += self.linear_gradient(features, outputs)
+            result.addr_(outputs.sum(0), mean, alpha=-1)
+        return result

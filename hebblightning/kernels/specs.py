@@ -13,6 +13,8 @@ Pool = Literal["max", "avg", "gaussian", "centred"]
 
 DEFAULT_POWER = float(40)
 """The paper's power n. It is made at run time, so that no caller's `40.0` is the same object."""
+LARGEST_BYTE = 255
+"""The largest multiple of its step that a feature can be, if it is stored as uint8."""
 
 
 class Filters(NamedTuple):

@@ -19,9 +19,9 @@ from hebblightning.support.devices import free_memory
 
 log = logging.getLogger(__name__)
 
-CHUNK_VALUES = 2**22
+CHUNK_VALUES = 2**23
 """About the most feature values that are computed at once."""
-CHUNK_ITEMS = 256
+CHUNK_ITEMS = 512
 """The most items that are computed at once. Maps between layers can far exceed the features."""
 
 _sharing_scopes: list[dict[tuple[str, str], "FeatureCache"]] = []

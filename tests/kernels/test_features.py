@@ -16,7 +16,7 @@ from hebblightning import Encoding
 from hebblightning.functional import unit
 from hebblightning.grid_pooling import to_grid
 from hebblightning.kernels import select
-from hebblightning.kernels.cpu import features, on_pixels
+from hebblightning.kernels.cpu import CpuBackend, features, on_pixels
 from hebblightning.kernels.specs import Filters
 from hebblightning.support import limits
 from hebblightning.whitening import fit_whitening
@@ -201,8 +201,11 @@ def test_a_narrow_whitened_layer_on_smooth_pixels(
     )
     images[0], images[1] = 0, 0.7
     assert on_pixels.supports(filters, encoding)
-    found = select(CPU, "auto").encode(images[:4], filters, encoding)
-    assert_close(found, helpers.literal_encode(images[:4], filters, encoding), rtol=0, atol=2e-4)
+    expected = helpers.literal_encode(images[:4], filters, encoding)
+    for arithmetic, tolerance in [("int16", 2e-4), ("int8", 0.02)]:
+        found = CpuBackend(arithmetic).encode(images[:4], filters, encoding)
+        assert_close(found, expected, rtol=0, atol=tolerance)
+        assert_close(found[:2], expected[:2], rtol=0, atol=2e-4)
 
 
 @given(

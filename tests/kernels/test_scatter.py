@@ -1,8 +1,10 @@
-"""Products with the scatter matrix, in bytes and in floats, against float64."""
+"""Rounding cached features to bytes, and products with them, against plain PyTorch."""
 
 import pytest
 import torch
+from torch.testing import assert_close
 
+from hebblightning.kernels import scatter
 from hebblightning.kernels.cpu import CpuBackend, byte_scatter
 from hebblightning.kernels.plain import Backend
 
@@ -20,7 +22,15 @@ def problem(sizes, width, count):
 @pytest.mark.parametrize("backend", [Backend(), CpuBackend("int8")], ids=["torch", "int8"])
 @pytest.mark.parametrize(
     ("sizes", "width", "count"),
-    [((1, 6), 8, 1), ((700, 3), 324, 41), ((64, 67), 4360, 130), ((30,), 71, 5)],
+    [
+        ((1, 6), 8, 1),
+        ((1100, 3), 324, 41),
+        ((64, 67), 4360, 130),
+        ((30,), 71, 5),
+        ((301, 33), 4620, 10),
+        ((45,), 2048, byte_scatter.FEW_ROWS),
+        ((45,), 512, byte_scatter.FEW_ROWS + 1),
+    ],
 )
 def test_each_row_of_the_product_is_within_two_percent(backend, sizes, width, count):
     chunks, mean, rows, expected = problem(sizes, width, count)
@@ -38,3 +48,26 @@ def test_only_int8_kernels_round_the_rows():
     features = torch.zeros(4, 8, dtype=torch.uint8)
     assert not byte_scatter.supports(features, "int16")
     assert not byte_scatter.supports(features.half(), "int8")
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float16])
+def test_products_in_blocks_equal_whole_ones(dtype, monkeypatch):
+    monkeypatch.setattr(scatter, "BLOCK_ROWS", 7)
+    monkeypatch.setattr(scatter, "BLOCK_COLUMNS", 16)
+    features, errors = torch.randint(9, (20, 50)).to(dtype), torch.randn(20, 3)
+    weight = torch.randn(3, 50, requires_grad=True)
+    assert scatter.needs_blocks(features, weight)
+    outputs, expected = Backend().linear(features, None, weight), errors.T @ features.float()
+    assert_close(outputs, features.float() @ weight.T, rtol=1e-4, atol=1e-4)
+    for gradient in (
+        torch.autograd.grad(outputs, weight, errors)[0],
+        Backend().linear_gradient(features, errors),
+    ):
+        assert_close(gradient, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("width", [5, 64, 320])
+def test_rounding_to_bytes_matches_pytorch(width):
+    steps = 2.0 ** torch.randint(-9, 9, (width,))
+    values = (300 * torch.rand(9, width) - 10) * steps
+    assert_close(CpuBackend("int8").to_bytes(values, steps), Backend().to_bytes(values, steps))

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from hebblightning.errors import InputError
 from hebblightning.kernels import select
+from hebblightning.kernels.scatter import MAX_FEW_ROWS
 from hebblightning.readouts import LinearMap, Ridge
 from hebblightning.readouts.base import Chunk
 from hebblightning.readouts.ridge import holdout, iterative, solvers
@@ -130,7 +131,7 @@ def test_leaving_one_out_equals_refitting(form, width):
 @pytest.mark.parametrize(
     ("solver", "count", "width", "outputs"),
     [("dual", 90, 150, 1), ("primal", 300, 20, 1), ("iterative", 300, 150, 1)]
-    + [("iterative", 300, 150, classes) for classes in (3, iterative.MAX_KERNEL_OUTPUTS + 1)],
+    + [("iterative", 300, 150, classes) for classes in (3, MAX_FEW_ROWS + 1)],
 )
 def test_each_solver_gives_the_textbook_weights(solver, count, width, outputs, monkeypatch):
     monkeypatch.setattr(solvers, "MAX_MATRIX_SIDE", 100)
@@ -347,7 +348,7 @@ def test_many_classes_are_solved_whatever_the_cpu_reports(capabilities, small_sa
     monkeypatch.delattr(torch.cpu, "get_capabilities", raising=False)
     if capabilities:
         monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: capabilities, raising=False)
-    features, targets = blobs(300, 160, iterative.MAX_KERNEL_OUTPUTS + 1)
+    features, targets = blobs(300, 160, MAX_FEW_ROWS + 1)
     found = fit_ridge(features, targets, penalty=0.5)[1](features)
     expected = textbook_ridge(features, targets, 0.5 * features.var(0, correction=0).sum())
     assert (found - expected(features)).norm() < 0.03 * expected(features).norm()

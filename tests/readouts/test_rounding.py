@@ -10,6 +10,8 @@ from torch.testing import assert_close
 from hebblightning import Classifier, learn_filters
 from hebblightning.data import ArrayDataModule
 from hebblightning.errors import InputError
+from hebblightning.kernels import select
+from hebblightning.kernels.plain import Backend
 from hebblightning.modules.classifier import rounding, shifts
 from hebblightning.readouts import Ridge, cache
 from hebblightning.readouts.ridge import iterative
@@ -44,26 +46,29 @@ def allow_bytes_only(monkeypatch, model, versions):
 
 def test_each_group_is_rounded_on_its_own_scale():
     features = torch.cat([1000 * torch.rand(50, 7), torch.rand(50, 9) / 1000], 1)
-    steps = rounding.choose_steps(features, [7, 9])
-    error = (rounding.Rounder(steps)(features) * steps - features).abs()
+    steps = rounding.choose_steps(features, [7, 9], rounding.MAX_ERROR)
+    error = (rounding.Rounder(steps, Backend())(features) * steps - features).abs()
     assert (error <= features.amax(0) / 250).all()
 
 
-def test_features_far_beyond_the_sample_are_not_clipped_in_silence(caplog):
-    rounder = rounding.Rounder(rounding.choose_steps(torch.rand(50, 8), [8]))
-    rounder(torch.rand(50, 8))
+@pytest.mark.parametrize("kernels", ["torch", "int8"])
+def test_features_far_beyond_the_sample_are_not_clipped_in_silence(kernels, caplog):
+    steps = rounding.choose_steps(torch.rand(50, 64), [64], rounding.MAX_ERROR)
+    rounder = rounding.Rounder(steps, select(torch.device("cpu"), kernels))
+    rounder(torch.rand(50, 64))
     assert not caplog.records
     for _ in range(2):
-        assert rounder(10 * torch.rand(50, 8)).max() == 255
+        assert rounder(10 * torch.rand(50, 64)).max() == 255
     assert caplog.text.count("are clipped") == 1
     for value in (torch.inf, torch.nan):
         with pytest.raises(InputError, match="infinite or NaN"):
-            rounder(torch.full((1, 8), value))
+            rounder(torch.full((1, 64), value))
 
 
 @pytest.mark.parametrize("sample", [torch.randn(50, 8), 1000 + torch.rand(50, 8)])
 def test_features_that_bytes_would_distort_are_not_rounded(sample):
-    assert rounding.choose_steps(torch.cat([torch.rand(50, 3), sample], 1), [3, 8]) is None
+    features = torch.cat([torch.rand(50, 3), sample], 1)
+    assert rounding.choose_steps(features, [3, 8], rounding.MAX_ERROR) is None
 
 
 @pytest.mark.parametrize(
@@ -89,6 +94,23 @@ def test_bytes_give_nearly_the_fit_of_float16(bank, options, storage, monkeypatc
     assert (rounded(IMAGES) - exact(IMAGES)).norm() < 0.02 * exact(IMAGES).norm()
     for name in ("train/loss", "val/loss"):
         assert_close(metrics[name], exact_metrics[name], atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("kernels", "max_error", "dtype"),
+    [("int8", 0.04, torch.uint8), ("int8", 1e-4, torch.float16), ("auto", 0.04, torch.float16)],
+)
+def test_int8_kernels_round_a_large_set_for_speed_if_that_is_precise(
+    bank, kernels, max_error, dtype, monkeypatch
+):
+    monkeypatch.setattr("hebblightning.readouts.ridge.readout.fit_logit_scale", lambda *_: 1.0)
+    exact, _ = fit(bank, kernels=kernels, shifts=1)
+    monkeypatch.setattr(rounding, "MIN_VALUES_FOR_SPEED", 1000)
+    monkeypatch.setattr(rounding, "MAX_ERROR_FOR_SPEED", max_error)
+    monkeypatch.setattr(cache, "FeatureCache", make_cache := Mock(wraps=cache.FeatureCache))
+    found, _ = fit(bank, kernels=kernels, shifts=1)
+    assert {call.args[-1] for call in make_cache.call_args_list} == {dtype}
+    assert (found(IMAGES) - exact(IMAGES)).norm() < 0.03 * exact(IMAGES).norm()
 
 
 @pytest.mark.parametrize("options", [{"solver": "one_pass"}, {"kind": OwnRidge}])

@@ -9,7 +9,7 @@ The modules, from the bottom up:
 - `responses` and `amx` compute any layer's responses. `on_pixels` and `on_maps` are faster for
   whitened layers on few and on many channels.
 - `pooling`, `features`, `grids`, `backprop` and `readout` compute features and logits.
-- `byte_scatter` multiplies for the ridge solver, when features are bytes and classes are many.
+- `byte_rounding` rounds features to bytes, and `byte_scatter` multiplies them for a solver.
 """
 
 import itertools
@@ -22,6 +22,7 @@ from hebblightning.functional import Scaling
 from hebblightning.kernels import fallback
 from hebblightning.kernels.cpu import (
     backprop,
+    byte_rounding,
     byte_scatter,
     features,
     grids,
@@ -119,6 +120,11 @@ class CpuBackend(Backend):
         if fallback.is_transformed(values, errors) or not readout.supports(values, None, errors.T):
             return super().linear_gradient(values, errors)
         return readout.weight_gradient(values, torch.arange(len(values)), errors)
+
+    def to_bytes(self, values: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        if not byte_rounding.supports(values):
+            return super().to_bytes(values, steps)
+        return byte_rounding.to_bytes(values, steps)
 
     def scatter_product(self, chunks: Chunks, mean: Tensor, rows: Tensor) -> Tensor:
         remaining = iter(chunks)

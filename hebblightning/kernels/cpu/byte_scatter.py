@@ -1,9 +1,11 @@
-"""`Backend.scatter_product` for uint8 features and many rows, in int8.
+"""`Backend.scatter_product` for uint8 features, in int8.
 
 The features are multiplied as they are cached. The other operand of each of the two products is
-rounded to int8: first the rows, and then the outputs that they give.
+rounded to int8: first the rows, and then the outputs that they give. The first product
+has one row in each lane if the rows are many, and otherwise one word of features in each lane.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from hebblightning.functional import TINY
-from hebblightning.kernels.cpu import matmul, scheduling, simd
+from hebblightning.kernels.cpu import matmul, readout, scheduling, simd
 from hebblightning.kernels.cpu.arithmetic import (
     INT8_MAX,
     SUMS_BYTES_IN_INT16,
@@ -27,11 +29,18 @@ from hebblightning.kernels.cpu.simd import LANES, fma, load, load_one, splat, st
 from hebblightning.kernels.scatter import Chunks
 
 BLOCK = 256
-"""The columns that share one scale in each row. A panel of them stays in the L1 cache."""
+"""The columns that share one scale in each of many rows. A panel of them stays in the L1 cache."""
 BLOCKS_PER_ITEM = 16
 """The blocks that a thread takes at a time."""
-MAX_EXAMPLES = 512
-"""The examples that are multiplied at a time. A panel of them stays in the L1 cache."""
+LONG_BLOCK = 2048
+"""The columns that share one scale in each of few rows."""
+FEW_ROWS = 20
+"""With more rows than this, it is faster to have one in each lane."""
+EXAMPLES, EXAMPLES_FOR_FEW_ROWS = 512, 32
+"""The most examples that a product takes at a time. A panel of them stays in the L1 cache.
+With few rows, the time goes into reading them, which is faster in long runs of few examples."""
+STRIP = 1024
+"""The columns of the second product that a thread takes at a time."""
 
 
 class PackedRows(NamedTuple):
@@ -59,18 +68,6 @@ def _rounded(values: Tensor) -> tuple[Tensor, Tensor]:
     """Return values as int8 multiples of one scale along the last axis, and those scales."""
     scales = values.abs().amax(-1, keepdim=True).clamp_min(TINY) / INT8_MAX
     return (values / scales).round_().char(), scales
-
-
-def _pack_rows(rows: Tensor, mean: Tensor) -> tuple[PackedRows, Tensor]:
-    """Return the packed rows, and their (c,) products with the mean after rounding."""
-    count, width = rows.shape
-    padded = F.pad(rows, (0, -width % BLOCK, 0, -count % LANES))
-    multiples, scales = _rounded(padded.unflatten(1, (-1, BLOCK)))
-    at_mean = (multiples * scales).flatten(1)[:count, :width] @ mean
-    words = multiples.view(torch.int32).unflatten(0, (-1, LANES)).permute(2, 0, 3, 1)
-    panels = aligned(*words.shape, dtype=np.uint32)
-    panels.view(np.int32)[:] = words.numpy()
-    return PackedRows(panels, as_array(scales[..., 0].T)), at_mean
 
 
 @inlined
@@ -112,6 +109,47 @@ def _outputs(words: Array, rows: PackedRows, out: Array, counter: Array) -> None
         item = scheduling.next_item(counter)
 
 
+def _in_blocks(rows: Tensor, block: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return (c, blocks, block) int8 multiples, their scales, and the (c, d) rounded rows."""
+    multiples, scales = _rounded(F.pad(rows, (0, -rows.shape[1] % block)).unflatten(1, (-1, block)))
+    return multiples, scales[..., 0], (multiples * scales).flatten(1)[:, : rows.shape[1]]
+
+
+def _product_with_many(rows: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """Round the rows. Return a function that gives `features @ rows.T`, and the rounded rows."""
+    count = len(rows)
+    multiples, scales, rounded = _in_blocks(F.pad(rows, (0, 0, 0, -count % LANES)), BLOCK)
+    words = multiples.view(torch.int32).unflatten(0, (-1, LANES)).permute(2, 0, 3, 1)
+    packed = PackedRows(aligned(*words.shape, dtype=np.uint32), as_array(scales.T))
+    packed.panels.view(np.int32)[:] = words.numpy()
+    items = -(-len(packed.panels) // BLOCKS_PER_ITEM)
+
+    def product(features: Tensor) -> Tensor:
+        outputs = []
+        for part in features.split(EXAMPLES):
+            sums = torch.zeros(items, round_up(len(part), 4), len(multiples))
+            scheduling.run_items(_outputs, as_array(part).view(np.uint32), packed, sums.numpy())
+            outputs.append(sums.sum(0)[: len(part), :count])
+        return torch.cat(outputs)
+
+    return product, rounded[:count]
+
+
+def _product_with_few(rows: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """The same as `_product_with_many`, but faster for few rows."""
+    multiples, scales, rounded = _in_blocks(rows, LONG_BLOCK)
+    rest = rows.shape[1] // (4 * LANES) * (4 * LANES)
+    words = as_array(multiples.flatten(1)[:, :rest].clone()).view(np.uint32)
+
+    def product(features: Tensor) -> Tensor:
+        values, numbers = as_array(features).view(np.uint32), np.arange(len(features))
+        parts = readout.partial_products(values, numbers, words, LONG_BLOCK // 4)
+        outputs = (parts * scales.T[: len(parts), None]).sum(0)
+        return outputs.addmm_(features[:, rest:].float(), rounded[:, rest:].T)
+
+    return product, rounded
+
+
 @inlined
 def _read_panel(features: Array, column: int, panel: Array) -> None:
     """Copy `LANES` columns, so that each word holds four examples."""
@@ -126,15 +164,18 @@ def _read_panel(features: Array, column: int, panel: Array) -> None:
 def _add_panel_result(
     features: Array, panel: Array, outputs: Array, scales: Array, column: int, out: Array
 ) -> None:
-    """Add a panel's columns of `outputs.T @ features` to `out`, and prefetch later columns."""
+    """Add a panel's columns of `outputs.T @ features` to `out`, and prefetch a later panel."""
     (count, depth), width = outputs.shape, out.shape[1]
+    has_many_rows = count > FEW_ROWS
+    later = column + (2 * LANES if has_many_rows else features.size)
     ahead = -(-4 * len(features) // count)
     for row in range(0, count, 4):
         for p in range((row >> 2) * ahead, min(((row >> 2) + 1) * ahead, len(features))):
-            simd.prefetch(features, p * features.shape[1] + column + 2 * LANES)
+            simd.prefetch(features, p * features.shape[1] + later)
         at, first = row * width + column, row * depth
-        for line in range(0, 4 * LANES, 16):
-            simd.prefetch(out, at + line // LANES * width + line % LANES)
+        if has_many_rows:
+            for line in range(0, 4 * LANES, 16):
+                simd.prefetch(out, at + line // LANES * width + line % LANES)
         a = b = c = d = zero_accumulator(panel)
         for n in range(depth):
             values = load(panel, n * LANES)
@@ -152,45 +193,41 @@ def _add_panel_result(
 def _add_result(
     features: Array, outputs: Array, scales: Array, out: Array, panel: Array, counter: Array
 ) -> None:
-    size, end = BLOCK * BLOCKS_PER_ITEM // 4, features.shape[1] // LANES * LANES
-    first = scheduling.next_item(counter) * size
+    size, end = 4 * outputs.shape[2], features.shape[1] // LANES * LANES
+    first = scheduling.next_item(counter) * STRIP
     while first < end:
-        for column in range(first, min(first + size, end), LANES):
-            _read_panel(features, column, panel)
-            _add_panel_result(features, panel, outputs, scales, column, out)
-        first = scheduling.next_item(counter) * size
-
-
-def _linear(features: Tensor, rows: PackedRows) -> Tensor:
-    """Return `features @ rows.T`, with the rows padded to whole panels."""
-    items = -(-len(rows.panels) // BLOCKS_PER_ITEM)
-    parts = torch.zeros(items, round_up(len(features), 4), rows.scales.shape[1])
-    scheduling.run_items(_outputs, as_array(features).view(np.uint32), rows, parts.numpy())
-    return parts.sum(0)[: len(features)]
+        for group in range(len(outputs)):
+            examples = features[group * size : (group + 1) * size]
+            for column in range(first, min(first + STRIP, end), LANES):
+                _read_panel(examples, column, panel)
+                _add_panel_result(examples, panel, outputs[group], scales[group], column, out)
+        first = scheduling.next_item(counter) * STRIP
 
 
 def _accumulate(features: Tensor, outputs: Tensor, result: Tensor) -> Tensor:
     """Round (n, c) outputs, add `outputs.T @ features` to `result`, and return their (c,) sums."""
-    (count, rows), values = outputs.shape, as_array(features)
-    multiples, scales = _rounded(F.pad(outputs.T, (0, -count % 4, 0, -rows % 4)).contiguous())
-    arguments = values, multiples.numpy().view(np.uint32), scales.numpy(), result.numpy()
+    count, rows = outputs.shape
+    groups = -(-count // (EXAMPLES if rows > FEW_ROWS else EXAMPLES_FOR_FEW_ROWS))
+    size, padded = round_up(-(-count // groups), 4), F.pad(outputs.T, (0, 0, 0, -rows % 4))
+    multiples, scales, rounded = _in_blocks(padded.contiguous(), size)
+    words = as_array(multiples.transpose(0, 1)).view(np.uint32)
+    arguments = as_array(features), words, as_array(scales.T), result.numpy()
 
     def run(counter: Array) -> None:
-        panel = aligned(MAX_EXAMPLES // 4, LANES, dtype=np.uint32, zero=False)
-        _add_result(*arguments, panel, counter)
+        _add_result(*arguments, aligned(size // 4, LANES, dtype=np.uint32), counter)
 
     scheduling.run_items(run)
-    rounded, rest = (multiples * scales)[:rows, :count], features.shape[1] // LANES * LANES
-    result[:rows, rest:] += rounded @ features[:, rest:].float()
-    return rounded.sum(1)
+    rest = features.shape[1] // LANES * LANES
+    result[:, rest:] += rounded @ features[:, rest:].float()
+    return rounded[:rows].sum(1)
 
 
 def multiply(chunks: Chunks, mean: Tensor, rows: Tensor) -> Tensor:
     """Do `Backend.scatter_product`, with an error of about 1%."""
-    (count, width), (packed, at_mean) = rows.shape, _pack_rows(rows, mean)
+    count, width = rows.shape
+    product, rounded = (_product_with_many if count > FEW_ROWS else _product_with_few)(rows)
+    at_mean = rounded @ mean
     result, sums = torch.from_numpy(aligned(round_up(count, 4), width)), torch.zeros(count)
-    for chunk in chunks:
-        for features, mask in zip(*(each.split(MAX_EXAMPLES) for each in chunk), strict=True):
-            outputs = (_linear(features, packed)[:, :count] - at_mean) * mask
-            sums += _accumulate(features, outputs, result)
+    for features, mask in chunks:
+        sums += _accumulate(features, (product(features) - at_mean) * mask, result)
     return result[:count].addr_(sums, mean, alpha=-1)

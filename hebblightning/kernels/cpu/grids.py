@@ -51,7 +51,7 @@ def _weighted_means(
                 for n in range(min(4, cells - cell)):
                     mean = means[n]
                     if roots:
-                        mean = simd.sqrt(simd.maximum(splat(float32(least)), mean))
+                        mean = simd.fast_sqrt(simd.maximum(splat(float32(least)), mean))
                     store(out, (image * cells + cell + n) * channels + channel, mean)
         image = scheduling.next_item(counter)
 

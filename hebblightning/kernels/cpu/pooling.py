@@ -245,5 +245,5 @@ def pool_down(
             for j in range(cells):
                 value = load(buffers.line, j * LANES)
                 at = ((i * cells + j) * pool.signs + sign) * size + panel * LANES
-                value = simd.sqrt(value) if pool.sqrt else value
+                value = simd.fast_sqrt(value) if pool.sqrt else value
                 store_lanes(out, at, value, size - panel * LANES, scratch)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hebblightning.kernels import fallback
 from hebblightning.kernels.cpu import scheduling, simd
+from hebblightning.kernels.cpu.arithmetic import add_products, zero_accumulator
 from hebblightning.kernels.cpu.buffers import Array, aligned, as_array, recycled, round_up
 from hebblightning.kernels.cpu.compiler import inlined, kernel
 from hebblightning.kernels.cpu.intrinsics import Vector
@@ -55,11 +56,11 @@ def _load_repeated(weight: Array, at: int) -> Vector:
 
 @inlined
 def _forward_chunk(
-    values: Array, rows: Array, weight: Array, chunk: int, first_row: int, out: Array
+    values: Array, rows: Array, weight: Array, size: int, chunk: int, first_row: int, out: Array
 ) -> None:
     """Compute a chunk's part of the logits, for four images and five classes at a time."""
     classes, width = weight.shape
-    begin, end = chunk * CHUNK, min((chunk + 1) * CHUNK, width // LANES * LANES)
+    begin, end = chunk * size, min((chunk + 1) * size, width // LANES * LANES)
     for first in range(first_row, min(first_row + CHUNK_ROWS, len(rows)), 4):
         i, j, k, m = _starts(values, rows, first)
         ahead = _starts(values, rows, first + 4)
@@ -67,7 +68,7 @@ def _forward_chunk(
             at = group * width
             p, q = min(group + 1, classes - 1) * width, min(group + 2, classes - 1) * width
             r, s = min(group + 3, classes - 1) * width, min(group + 4, classes - 1) * width
-            a = b = c = d = e = splat(float32(0))
+            a = b = c = d = e = zero_accumulator(weight)
             for n in range(begin, end, NARROW):
                 _prefetch(values, ahead, n)
                 x = simd.join(
@@ -76,22 +77,36 @@ def _forward_chunk(
                     simd.load_narrow(values, k + n),
                     simd.load_narrow(values, m + n),
                 )
-                a = fma(x, _load_repeated(weight, at + n), a)
-                b = fma(x, _load_repeated(weight, p + n), b)
-                c = fma(x, _load_repeated(weight, q + n), c)
-                d = fma(x, _load_repeated(weight, r + n), d)
-                e = fma(x, _load_repeated(weight, s + n), e)
+                a = add_products(a, x, _load_repeated(weight, at + n))
+                b = add_products(b, x, _load_repeated(weight, p + n))
+                c = add_products(c, x, _load_repeated(weight, q + n))
+                d = add_products(d, x, _load_repeated(weight, r + n))
+                e = add_products(e, x, _load_repeated(weight, s + n))
             for offset, sums in enumerate((a, b, c, d, e)):
-                for image, total in enumerate(simd.quarter_totals(sums)):
+                for image, total in enumerate(simd.quarter_totals(simd.to_float(sums))):
                     out[chunk, first + image, group + offset] = total
 
 
 @kernel
-def _forward(values: Array, rows: Array, weight: Array, out: Array, counter: Array) -> None:
+def _forward(
+    values: Array, rows: Array, weight: Array, size: int, out: Array, counter: Array
+) -> None:
     blocks, item = -(-len(rows) // CHUNK_ROWS), scheduling.next_item(counter)
     while item < len(out) * blocks:
-        _forward_chunk(values, rows, weight, item // blocks, item % blocks * CHUNK_ROWS, out)
+        _forward_chunk(values, rows, weight, size, item // blocks, item % blocks * CHUNK_ROWS, out)
         item = scheduling.next_item(counter)
+
+
+def partial_products(values: Array, rows: Array, weight: Array, size: int) -> Tensor:
+    """Return the (chunks, n, classes) parts of `values[rows] @ weight.T`, by chunks of columns.
+
+    The chunks have `size` columns, and leave out any columns after the last whole vector. Both
+    arrays may instead hold words of int8 values, which count as columns.
+    """
+    classes, width = weight.shape
+    out = aligned(-(-width // size), round_up(len(rows), 4), round_up(classes, 5))
+    scheduling.run_items(_forward, values, rows, weight, size, out)
+    return torch.from_numpy(out)[:, : len(rows), :classes]
 
 
 @inlined
@@ -180,14 +195,11 @@ class Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: _Context, values: Tensor, rows: Tensor, weight: Tensor) -> Tensor:
-        classes, width = weight.shape
-        out = aligned(-(-width // CHUNK), round_up(len(rows), 4), round_up(classes, 5))
-        scheduling.run_items(_forward, as_array(values), as_array(rows), as_array(weight), out)
+        logits = partial_products(as_array(values), as_array(rows), as_array(weight), CHUNK).sum(0)
         ctx.save_for_backward(values, rows, weight)
-        rest = width // LANES * LANES
-        logits = torch.from_numpy(out.sum(0))[: len(rows), :classes]
-        if rest == width:
-            return logits.contiguous()
+        rest = weight.shape[1] // LANES * LANES
+        if rest == weight.shape[1]:
+            return logits
         return logits + values[:, rest:][rows].float() @ weight[:, rest:].T
 
     @staticmethod

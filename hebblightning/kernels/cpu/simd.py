@@ -6,7 +6,8 @@ the start of a contiguous array of any shape, and are not bounds-checked.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from math import factorial, log
 
 from llvmlite import ir
@@ -103,15 +104,24 @@ def load_int16(builder: IRBuilder, data: Value, offset: Value) -> Value:
     return builder.sext(value, like(value, I32))
 
 
+def _as_words(builder: IRBuilder, parts: Sequence[Value]) -> Value:
+    """Join four int32 vectors of values from 0 to 255. The first gives each word's lowest byte."""
+    shifted = [builder.shl(part, part.type(8 * place)) for place, part in enumerate(parts)]
+    return reduce(builder.or_, shifted)
+
+
 @primitive(lambda *_: Vector(types.uint32, LANES))
 def interleave_bytes(builder: IRBuilder, data: Value, *offsets: Value) -> Value:
     """Load `LANES` bytes from each of four offsets, and return words that hold one of each."""
-    kind, words = ir.VectorType(I8, LANES), ir.VectorType(I32, LANES)
-    result = words(0)
-    for place, offset in enumerate(offsets):
-        loaded = builder.zext(builder.load(address(builder, data, offset, kind), align=1), words)
-        result = builder.or_(result, builder.shl(loaded, words(8 * place)))
-    return result
+    kind = ir.VectorType(I8, LANES)
+    loaded = [builder.load(address(builder, data, offset, kind), align=1) for offset in offsets]
+    return _as_words(builder, [builder.zext(part, like(part, I32)) for part in loaded])
+
+
+@primitive(lambda *_: Vector(types.uint32, LANES))
+def round_to_words(builder: IRBuilder, *parts: Value) -> Value:
+    """Round four vectors of floats from 0 to 255, and return words that hold one byte of each."""
+    return _as_words(builder, [_rounded(builder, part, I32) for part in parts])
 
 
 store = primitive(nothing)(_write)
@@ -232,6 +242,22 @@ def magnitude(builder: IRBuilder, vector: Value) -> Value:
 @primitive(as_first)
 def sqrt(builder: IRBuilder, vector: Value) -> Value:
     return math(builder, "sqrt", vector)
+
+
+@primitive(as_first)
+def fast_sqrt(builder: IRBuilder, vector: Value) -> Value:
+    """Return the square roots of finite values, to within 3e-7 of the root, or else within 1e-19.
+
+    With AVX-512, an estimate and one step of Newton's method take a fifth of the time of `sqrt`.
+    """
+    if "avx512f" not in FEATURES:
+        return math(builder, "sqrt", vector)
+    floats, name = vector.type, "llvm.x86.avx512.rsqrt14.ps.512"
+    parts = split(builder, _maximum(builder, vector, floats(2.0**-126)), 16)
+    inverse = concatenate(builder, [call(builder, name, x.type, x, x, I16(-1)) for x in parts])
+    root = builder.fmul(vector, inverse)
+    factor = math(builder, "fmuladd", builder.fmul(root, inverse), floats(-0.5), floats(1.5))
+    return builder.fmul(root, factor)
 
 
 @primitive(as_first)

@@ -34,6 +34,8 @@ from hebblightning.views import Average
 
 CHUNK_VALUES, MIN_CHUNK_ROWS = 2**23, 512
 """The size of the chunks that `held` yields. A solver reads and writes all its weights for each."""
+CHUNK_BYTES = 2**26
+"""Their size if the features are bytes, which the solver passes over in far less time."""
 
 
 class TrainingFeatures(ABC):
@@ -50,6 +52,7 @@ class TrainingFeatures(ABC):
         preprocess: What a subclass's `forward` does to images before the network gets them.
         shifts: The shifted copies that are asked for. By default, none.
         takes_bytes: Whether `held` may give very many features as uint8 multiples of `steps`.
+        prefers_bytes: Whether it does so to save time too, and not only to save memory.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class TrainingFeatures(ABC):
         preprocess: Callable[[Tensor], Tensor] | None = None,
         shifts: Shifts | None = None,
         takes_bytes: bool = False,
+        prefers_bytes: bool = False,
     ) -> None:
         self.preprocess = preprocess or (lambda images: images)
         # A fingerprint cannot cover a user's code.
@@ -75,11 +79,16 @@ class TrainingFeatures(ABC):
         self.caches: dict[str, cache.FeatureCache] = {}
         self.measured: Chunk | None = None  # if no features are cached, a sample that stands in
         self.shifts = shifts or Shifts()
-        may_round = takes_bytes and self._shareable and isinstance(source, StoredSource)
-        self._rounds = may_round and not self.shifts.fit(self.count, sum(network.widths), 2)
+        self._max_rounding_error, width = 0.0, sum(network.widths)
+        if takes_bytes and self._shareable and isinstance(source, StoredSource):
+            values = (1 + self.shifts.copies) * self.count * width
+            if not self.shifts.fit(self.count, width, 2):
+                self._max_rounding_error = rounding.MAX_ERROR
+            elif prefers_bytes and values >= rounding.MIN_VALUES_FOR_SPEED:
+                self._max_rounding_error = rounding.MAX_ERROR_FOR_SPEED
         if self.shifts.copies:
-            value_bytes = 1 if self._rounds else 2
-            self.shifts = self.shifts.limited(self.count, sum(network.widths), value_bytes)
+            value_bytes = 1 if self._max_rounding_error else 2
+            self.shifts = self.shifts.limited(self.count, width, value_bytes)
 
     @cached_property
     def steps(self) -> Tensor | None:
@@ -87,12 +96,12 @@ class TrainingFeatures(ABC):
 
         Every rank finds the same steps. They depend on the views, which must be chosen first.
         """
-        if not self._rounds:
+        if not self._max_rounding_error:
             return None
         assert isinstance(self.source, StoredSource)
         sample = self.source.shard.dataset.sample(rounding.SAMPLE_SIZE)
-        images = sample.images(torch.arange(len(sample)), self.device)
-        return rounding.choose_steps(self.compute(images), self.network.widths)
+        features = self.compute(sample.images(torch.arange(len(sample)), self.device))
+        return rounding.choose_steps(features, self.network.widths, self._max_rounding_error)
 
     @property
     @abstractmethod
@@ -219,7 +228,7 @@ class TrainingFeatures(ABC):
         """Return the cache that `key` names. If there is none, fill one with `count` rows."""
         if (steps := self.steps) is not None:
             key += f" in steps of {steps.unique_consecutive().tolist()}"
-        rounder = None if steps is None else rounding.Rounder(steps)
+        rounder = None if steps is None else rounding.Rounder(steps, self.backend)
 
         def stored(indices: Tensor) -> Tensor:
             return compute(indices) if rounder is None else rounder(compute(indices))
@@ -283,7 +292,8 @@ class StoredFeatures(TrainingFeatures):
 
     def held(self) -> Iterator[Chunk]:
         shard = self.source.shard
-        size = max(CHUNK_VALUES // sum(self.network.widths), MIN_CHUNK_ROWS)
+        values = CHUNK_VALUES if self.steps is None else CHUNK_BYTES
+        size = max(values // sum(self.network.widths), MIN_CHUNK_ROWS)
         for shifted, cached in enumerate(self._training_caches()):
             all_rows = torch.arange(cached.count)
             indices = all_rows % len(shard)

@@ -336,6 +336,7 @@ class Classifier(Module[ClassifierConfig]):
             else None,
             shifts=Shifts(config.shifted_copies(self.readout), self.seed),
             takes_bytes=type(self.readout) is Ridge,  # a user's subclass expects float16
+            prefers_bytes=self.kernels == "int8",
         )
         with full_precision(self.device):
             if not self.global_step:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hebblightning.inputs import images_per_batch
 from hebblightning.modules.classifier.features import TrainingFeatures
+from hebblightning.readouts.cache import items_per_chunk
 from hebblightning.support import console
 from hebblightning.views import VIEWS, Average, View, combine
 
@@ -34,7 +35,8 @@ class TrainingSample:
     @torch.no_grad()
     def map(self, compute: Callable[[Tensor], Tensor]) -> Tensor:
         """Apply a function to this rank's images in batches, and concatenate the results."""
-        batches = torch.arange(self._count).split(images_per_batch(self.network.image_shape))
+        most = items_per_chunk(sum(self.network.widths))
+        batches = torch.arange(self._count).split(images_per_batch(self.network.image_shape, most))
         progress = console.track(batches, "Choosing settings")
         return torch.cat([compute(self._preprocess(self._read(batch))) for batch in progress])
 

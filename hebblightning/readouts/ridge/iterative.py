@@ -25,8 +25,6 @@ RANK_TOLERANCE = 1e-5
 """Combinations of search directions with a smaller relative eigenvalue are dropped as noise."""
 MIN_PRECONDITIONER_GAIN = 1e-3
 """The smallest factor on any direction. Below it, rounding could make the factor negative."""
-MAX_KERNEL_OUTPUTS = 40
-"""Up to this many outputs, reading the features takes longer than multiplying them."""
 
 
 def conjugate_gradients(
@@ -122,32 +120,22 @@ def preconditioner(sample: Tensor, dual: Dual, penalty: float) -> Operator:
 
 def multiply_by_scatter(subset: Subset, rows: Tensor) -> Tensor:
     """Return `rows @ features.T @ features` for the subset's centred features on all ranks."""
-    if len(rows) <= MAX_KERNEL_OUTPUTS:
-        return _gradient(subset, rows, with_targets=False)
     examples, chunks = subset.examples, ((chunk.features, mask) for chunk, mask in subset.chunks())
     return examples.total(examples.backend.scatter_product(chunks, subset.feature_mean, rows))
 
 
 def correlate_residuals(subset: Subset, weights: Tensor) -> Tensor:
-    """Return `(targets - features @ weights.T).T @ features`, with both of them centred."""
-    return -_gradient(subset, weights, with_targets=True)
+    """Return `(targets - features @ weights.T).T @ features`, with both of them centred.
 
-
-def _gradient(subset: Subset, weights: Tensor, with_targets: bool) -> Tensor:
-    """Return the gradient of half the squared error, against the centred targets or against 0.
-
-    The backend computes the products, because it reads float16 features without a copy.
+    The backend computes the products, because it reads cached features without a copy.
     """
     examples, mean = subset.examples, subset.feature_mean
-    gradient, offset, is_zero = torch.zeros_like(weights), weights @ mean, not weights.any()
+    result, offset, is_zero = torch.zeros_like(weights), weights @ mean, not weights.any()
     for chunk, mask in subset.chunks():
-        if is_zero:
-            errors = weights.new_zeros(len(mask), len(weights))
-        else:
-            errors = examples.backend.linear(chunk.features, None, weights) - offset
-        if with_targets:
-            errors -= chunk.targets - subset.target_mean
-        errors *= mask
-        gradient += examples.backend.linear_gradient(chunk.features, errors)
-        gradient.addr_(errors.sum(0), mean, alpha=-1)
-    return examples.total(gradient)
+        residuals = chunk.targets - subset.target_mean
+        if not is_zero:
+            residuals -= examples.backend.linear(chunk.features, None, weights) - offset
+        residuals *= mask
+        result += examples.backend.linear_gradient(chunk.features, residuals)
+        result.addr_(residuals.sum(0), mean, alpha=-1)
+    return examples.total(result)
