@@ -137,13 +137,13 @@ def random_stack(work: Workload) -> list[tuple[Filters, Encoding]]:
 
 
 def operations_per_image(layers: list[tuple[Filters, Encoding]]) -> list[int]:
-    """Count two operations for each multiply-add of each layer's whitening and filters."""
+    """Count two operations for each multiply-add of each whitening and each layer's filters."""
     side, counts = 32, []
     for (weight, _, whitening, _), encoding in layers:
         assert whitening is not None
         window = weight.shape[-1]
-        per_patch = whitening.numel() + len(whitening) * len(weight)
-        counts.append(2 * encoding.positions(side, window) ** 2 * per_patch)
+        for per_patch in (whitening.numel(), len(whitening) * len(weight)):
+            counts.append(2 * encoding.positions(side, window) ** 2 * per_patch)
         side = encoding.cells(side, window)
     return counts
 
@@ -179,11 +179,11 @@ def benchmark_stack(work: Workload) -> Measurements:
         "images_per_second": {name: speeds.medians()[name] for name in jobs},
     }
     if DEVICE.type == "cpu":
-        # The first layer is float32, and the others use the narrowest arithmetic that the CPU has.
-        first, *upper = operations_per_image(layers)
+        # Pixels are whitened in float32. The rest uses the narrowest arithmetic that the CPU has.
+        first, *rest = operations_per_image(layers)
         shares = (
             speeds.ratio("int8", "float32 peak", first),
-            speeds.ratio("int8", "peak", sum(upper)),
+            speeds.ratio("int8", "peak", sum(rest)),
         )
         result["share_of_peak"] = round(sum(shares), 2)
         result["peak_giga_operations"] = {name: round(speeds.median(name) / 1e9) for name in peaks}
