@@ -1,6 +1,7 @@
 # hebblightning run best --data PATH
 description: The layers of quick, much wider, for the lowest error; needs 16 GB
 extends: quick
+enlarge_below: 32
 layers:
   - model: {num_filters: 128, patches: 3_000_000}
   - model: {num_filters: 1024, components: 256, patches: 3_000_000}
@@ -8,5 +9,5 @@ layers:
     encoding: {max_cells: 3}
 classifier:
   model:
-    shifts: 5  # or as many as fit in 12 GB
+    shifts: 10  # or as many as fit in 12 GB
     readout: {class_path: hebblightning.readouts.Ridge, penalty: 0.03, equalize: true}

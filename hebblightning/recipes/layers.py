@@ -33,6 +33,8 @@ ENCODING_KEYS = {
 SIZE_KEYS = {"cells", "max_cells"}
 DEFAULT_WINDOW = 3
 """The first layer's window for `window: auto`, unless the training images favour a larger one."""
+MODEL_WINDOW = 4
+"""The window of a model that is given none."""
 _FIRST = ["filters", "stack"]
 
 
@@ -170,7 +172,7 @@ def _request(name: str, stage: dict[str, Any], upper: dict[str, Any] | None) -> 
     return LayerRequest(
         name,
         # A window that is no number is left for the stage's own parser to refuse.
-        windows=[b["window"] if isinstance(b.get("window"), int) else 4 for b in blocks],
+        windows=[b["window"] if isinstance(b.get("window"), int) else MODEL_WINDOW for b in blocks],
         whitened=bool(block_below_upper.get("whiten")),
         encoding=settings,
         cells=max_cells if cells is None else cells,

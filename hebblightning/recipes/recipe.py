@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
 from hebblightning.errors import InputError, require
-from hebblightning.recipes import config, layers
+from hebblightning.recipes import config, enlargement, layers
 from hebblightning.results import WindowChoice
 
 SHARED = ["data", "trainer", "wandb", "checkpoint_seconds"]
 """The top-level keys of a recipe that apply to every stage."""
-KEYS = ["layers", "filters", "stack", "classifier", *SHARED, "description", "paper", "path", "seed"]
+KEYS = [
+    *["layers", "filters", "stack", "classifier", *SHARED],
+    *["enlarge_below", "description", "paper", "path", "seed"],
+]
 PATTERN_KEYS = ["pattern", "labels", "ignore"]
 """The data settings that hold file patterns, which YAML would misread for their `{` and `*`."""
 DEFAULT_SIDE = 32
@@ -178,6 +181,7 @@ class Recipe:
         assignments: Every (key, value) that was set after those files were read.
         shipped_files: What was read from shipped files. A run's folder stores it, so that the run
             can be resumed after a later release has changed them.
+        enlarged: The size that the images are enlarged to, if `enlarge_below` applies to them.
 
     Example:
         >>> recipe = Recipe.load("cifar10-single").override(["classifier.model.power=30"])
@@ -194,6 +198,7 @@ class Recipe:
     sources: tuple[Path, ...] = ()
     assignments: tuple[tuple[str, object], ...] = ()
     shipped_files: ShippedFiles = field(default_factory=dict)
+    enlarged: enlargement.Size | None = None
 
     @classmethod
     def load(cls, name: str, fragments: Sequence[str] = ()) -> "Recipe":
@@ -297,6 +302,8 @@ class Recipe:
             if content.get(name) is not None
         }
         layers.set_window(separate, self.window)
+        if self.enlarged is not None:
+            enlargement.apply(separate, self.enlarged)
         stages = layers.connect(separate, out, self.learns, self.side)
         require(
             stages,

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hebblightning.filters import FilterBank
-from hebblightning.recipes import config, layers, run_folder
+from hebblightning.recipes import config, enlargement, layers, run_folder
 from hebblightning.recipes.execution import Execution, RunLabel
 from hebblightning.recipes.layers import BANK
 from hebblightning.recipes.lightning_cli import as_argument
@@ -50,16 +50,19 @@ def prepare(
 def measured(recipe: Recipe, out: Path) -> Recipe:
     """Return the recipe with what depends on its images: their size, and any `window: auto`."""
     chooses_window = recipe.learns and layers.leave_window_open(recipe.content)
-    if not (chooses_window or layers.follow_size(recipe.content)):
+    enlarge_below = enlargement.limit(recipe.content)
+    if not (chooses_window or enlarge_below or layers.follow_size(recipe.content)):
         return recipe
-    first_config = next(iter(recipe.stages(out).values()))
+    configs = replace(recipe, enlarged=None).stages(out)
+    first_config = next(iter(configs.values()))
     if (first := _build_stage(first_config, out)).data is None:
         return recipe
     images, window = first.labelled_training_images(), None
     if chooses_window and first_config["model"].get("whiten"):
         # Another CPU might choose otherwise, so a run that resumes keeps its first choice.
         window = run_folder.chosen_window(out, images.fingerprint) or choose_window(images)
-    return replace(recipe, side=min(images.shape[:2]), window=window)
+    enlarged = enlargement.doubled_size(configs, images.shape[:2], enlarge_below)
+    return replace(recipe, side=min(enlarged or images.shape[:2]), window=window, enlarged=enlarged)
 
 
 def _monitors_validation(configs: Mapping[str, StageConfig]) -> bool:
@@ -90,6 +93,9 @@ def run(
         log.warning("A callback monitors the validation images, so they are not trained on.")
         recipe = recipe.with_refit(False)
     recipe = measured(recipe, out)
+    if recipe.enlarged is not None:
+        height, width = recipe.enlarged
+        console.say(f"The images are enlarged to {height}×{width}. enlarge_below=0 prevents that.")
     if search_group is None or (out / run_folder.MANIFEST).exists():
         group = run_folder.group_name(recipe, out)
     else:

@@ -39,4 +39,4 @@ def test_best_does_not_mirror_images_whose_class_is_their_direction(command, rea
     assert results["test"]["top1_error"] == 0
     if not readout:
         assert results["ridge"]["choices"][0]["chosen"] == "as it is"
-        assert results["ridge"]["shifts"] == 5
+        assert results["ridge"]["shifts"] == 10
