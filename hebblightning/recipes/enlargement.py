@@ -1,13 +1,13 @@
-"""A recipe's `enlarge_below`: doubling the size of small images, and the first window with it.
+"""A recipe's `enlarge_below`: doubling the size of small images, and the first layer's windows.
 
-The first layer then sees the same pixels as before, but at every half pixel, so that its pooled
-responses depend less on where an edge falls between two pixels.
+The first layer then sees the same pixels and pools to the same cells as before, but it responds at
+every half pixel. So its output depends less on where an edge falls between two pixels.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
-from hebblightning.errors import require
+from hebblightning.errors import InputError, require
 from hebblightning.recipes import layers
 
 Size = tuple[int, int]
@@ -40,11 +40,21 @@ def _is_free(data: object) -> bool:
 
 
 def apply(stages: dict[str, Any], size: Size) -> None:
-    """Make every stage read its images at this size, and widen the first layer's windows."""
+    """Make every stage read its images at this doubled size, and adapt the first layer to it."""
+    first = stages.get(layers.name_of(0))
+    encoding = first and layers.first_encoding(stages, min(size) // 2)
+    if first is None or encoding is None:
+        raise InputError(
+            "enlarge_below needs a first layer with an `encoding`. Add one, or set enlarge_below=0."
+        )
     for stage in stages.values():
         stage["data"] = {**stage["data"], "size": list(size)}
-    if (first := stages.get(layers.name_of(0))) is not None:
-        first["model"]["window"] = _widened(first["model"].get("window", layers.MODEL_WINDOW))
+    first["model"]["window"] = _widened(first["model"].get("window", layers.MODEL_WINDOW))
+    first["encoding"] = first["encoding"] | {
+        "stride": encoding.stride,
+        "pool_window": _widened(encoding.pool_window),
+        "pool_stride": 2 * encoding.pool_stride,
+    }
 
 
 def _widened(window: object) -> object:

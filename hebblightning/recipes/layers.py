@@ -15,6 +15,7 @@ from hebblightning.errors import require
 from hebblightning.results import WindowChoice
 
 if TYPE_CHECKING:
+    from hebblightning.kernels.specs import Encoding
     from hebblightning.resolver import LayerRequest, ResolvedLayer
 
 BANK = "filters.safetensors"
@@ -117,6 +118,14 @@ def set_window(stages: dict[str, Any], choice: WindowChoice | None) -> None:
         if choice and choice["window"] != DEFAULT_WINDOW and model.get("whiten"):
             model["window"] = choice["window"]
             model.setdefault("components", choice["components"])
+
+
+def first_encoding(stages: Mapping[str, Any], side: int) -> "Encoding | None":
+    """Return the first layer's `encoding` for images of this side, or None if it has none."""
+    from hebblightning.resolver import resolve_layers
+
+    request = _request(_FIRST[0], dict(stages[_FIRST[0]]), None)
+    return resolve_layers([request], side)[0].output
 
 
 def connect(stages: dict[str, Any], out: Path | str, learns: bool, side: int) -> dict[str, Any]:

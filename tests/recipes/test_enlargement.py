@@ -6,7 +6,7 @@ import helpers
 import numpy as np
 import pytest
 
-from hebblightning import FilterBank
+from hebblightning import Encoding, FilterBank
 from hebblightning.errors import InputError
 from hebblightning.recipes import run
 from hebblightning.recipes.recipe import Recipe
@@ -40,6 +40,23 @@ def test_only_small_images_without_a_given_size_are_enlarged(
     assert [stage["data"].get("size") for stage in stages.values()] == 4 * [scaled_to]
     assert stages["filters"]["model"]["window"] == window
     assert stages["stack"]["model"]["window"] == 2
+
+
+@pytest.mark.parametrize("side", [9, 16, 28, 31])
+def test_the_upper_layers_get_maps_of_the_same_size(tmp_path, side):
+    def cells(stages, side):
+        encoding = Encoding(**stages["stack"]["model"]["below_encoding"])
+        return encoding.cells(side, stages["filters"]["model"]["window"])
+
+    enlarged = measured(tmp_path, (side, side)).stages("o")
+    original = measured(tmp_path, (side, side), "enlarge_below=0").stages("o")
+    assert cells(enlarged, 2 * side) == cells(original, side)
+    assert enlarged["classifier"]["model"] == original["classifier"]["model"]
+
+
+def test_a_first_layer_without_an_encoding_is_refused(tmp_path):
+    with pytest.raises(InputError, match="needs a first layer with an `encoding`"):
+        measured(tmp_path, (28, 28), "filters.encoding=null").stages("o")
 
 
 def test_measuring_twice_enlarges_once(tmp_path):
