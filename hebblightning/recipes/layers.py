@@ -31,7 +31,7 @@ ENCODING_KEYS = {
     "threshold",
 }
 """The keys of `encoding` and of `read`. The first also takes `SIZE_KEYS`, the other `pool_grid`."""
-SIZE_KEYS = {"cells", "max_cells"}
+SIZE_KEYS = {"cells", "max_cells", "overlap"}
 DEFAULT_WINDOW = 3
 """The first layer's window for `window: auto`, unless the training images favour a larger one."""
 MODEL_WINDOW = 4
@@ -178,6 +178,11 @@ def _request(name: str, stage: dict[str, Any], upper: dict[str, Any] | None) -> 
     block_below_upper = blocks[min(chosen[0], len(blocks) - 1) if chosen else 0]
     settings: Any = encoding and {k: value for k, value in encoding.items() if k not in SIZE_KEYS}
     cells, max_cells = ((encoding or {}).get(key) for key in ("cells", "max_cells"))
+    overlap = (encoding or {}).get("overlap")
+    require(
+        overlap is None or (cells, max_cells) != (None, None),
+        f"In {name}, overlap needs cells or max_cells. Without them, set pool_window.",
+    )
     return LayerRequest(
         name,
         # A window that is no number is left for the stage's own parser to refuse.
@@ -186,6 +191,7 @@ def _request(name: str, stage: dict[str, Any], upper: dict[str, Any] | None) -> 
         encoding=settings,
         cells=max_cells if cells is None else cells,
         cells_at_most=cells is None,
+        overlap=1.0 if overlap is None else overlap,
         read=read,
         backprop=model["class_path"].endswith("Classifier"),
         names_its_input="below" in model,

@@ -7,6 +7,7 @@ import helpers
 import numpy as np
 import pytest
 
+from hebblightning.errors import InputError
 from hebblightning.recipes.recipe import Recipe
 
 SMALL = "layers.model={num_filters: 12, patches: 10000, components: 8}"
@@ -27,6 +28,28 @@ def test_the_cifar10_recipes_differ_only_in_their_data(name):
 def test_the_pooling_follows_the_size_of_the_images(side, pool_strides):
     model = replace(Recipe.load("quick"), side=side).stages("o")["classifier"]["model"]
     assert model["pool_stride"] == pool_strides
+
+
+@pytest.mark.parametrize(
+    ("side", "overlap", "window"), [(32, 0.75, 3), (64, 0.75, 5), (64, 0, 1), (64, "null", 7)]
+)
+def test_overlap_narrows_the_pooling_window_in_step_with_the_stride(side, overlap, window):
+    recipe = Recipe.load("best").override([f"layer3.encoding.overlap={overlap}"])
+    model = replace(recipe, side=side).stages("o")["classifier"]["model"]
+    assert model["pool_window"] == [7, window]
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("overlap=1.5", "from 0 to 1"),
+        ("overlap=half", "from 0 to 1"),
+        ("max_cells=null", "overlap needs cells"),
+    ],
+)
+def test_a_bad_overlap_is_refused(setting, message):
+    with pytest.raises(InputError, match=message):
+        Recipe.load("best").override([f"layer3.encoding.{setting}"]).stages("o")
 
 
 @pytest.mark.parametrize("readout", [[], ["classifier.model.readout=whitened"]])
