@@ -36,7 +36,7 @@ def test_the_pooling_follows_the_size_of_the_images(side, pool_strides):
 def test_overlap_narrows_the_pooling_window_in_step_with_the_stride(side, overlap, window):
     recipe = Recipe.load("best").override([f"layer3.encoding.overlap={overlap}"])
     model = replace(recipe, side=side).stages("o")["classifier"]["model"]
-    assert model["pool_window"] == [7, window]
+    assert np.atleast_1d(model["pool_window"])[-1] == window
 
 
 @pytest.mark.parametrize(

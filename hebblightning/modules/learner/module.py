@@ -200,7 +200,8 @@ class FilterLearner(Module[LearnerConfig]):
     def forward(self, images: Tensor) -> Tensor:
         """Map (n, C, H, W) images to (n, filters): each filter's largest cosine with any patch."""
         inputs.check(images, self.scale)
-        cosines = evaluation.best_cosines(self.bank(), inputs.as_floats(images), self.backend)
+        backend = select(images.device, "torch" if self.kernels == "torch" else "float32")
+        cosines = evaluation.best_cosines(self.bank(), inputs.as_floats(images), backend)
         return cosines.to(self.dtype)
 
     def _below(self) -> Below:
