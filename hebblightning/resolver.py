@@ -138,7 +138,7 @@ class LayerRequest:
     backprop: bool = False
     names_its_input: bool = False  # whether it sets `below` itself
     cells_at_most: bool = False  # whether `cells` is an upper bound, and not an approximate aim
-    overlap: float = 1.0  # with `cells`, how far a pooling window reaches towards the next centre
+    overlap: float | None = None  # how many cells a pooling window reaches from its centre
 
     @property
     def read_settings(self) -> EncodingSettings:
@@ -213,19 +213,21 @@ def _sized(given: EncodingSettings, request: LayerRequest, side: int) -> Encodin
     if (cells := request.cells) is None:
         return given
     require(type(cells) is int and cells > 0, f"cells must be a count from 1, not {cells!r}.")
+    overlap = request.overlap
     require(
-        type(request.overlap) in (int, float) and 0 <= request.overlap <= 1,
-        f"overlap must be a number from 0 to 1, not {request.overlap!r}.",
+        overlap is None or (type(overlap) in (int, float) and 0 <= overlap <= 1),
+        f"overlap must be a number from 0 to 1, not {overlap!r}.",
     )
     stride = given.get("stride") or -(-side // (MAX_POSITIONS_PER_CELL * cells))
     per_cell = (side - max(request.windows) + 1) / stride / cells
     whole = math.ceil(per_cell) if request.cells_at_most else round(per_cell)
     pool_stride = given.get("pool_stride") or max(whole, 1)
+    reach = pool_stride if overlap is None else max(int(overlap * per_cell), 0)
     return {
         **given,
         "stride": stride,
         "pool_stride": pool_stride,
-        "pool_window": given.get("pool_window", 2 * int(request.overlap * pool_stride) + 1),
+        "pool_window": given.get("pool_window", 2 * reach + 1),
     }
 
 

@@ -5,8 +5,8 @@ enlarge_below: 32
 layers:
   - model: {num_filters: 128, patches: 3_000_000}
   - model: {num_filters: 1024, components: 256, patches: 3_000_000}
-  - model: {num_filters: 11008, components: 512, learning_rate: 0.2, patches: 2_000_000}
-    encoding: {max_cells: 3, overlap: 0.75}
+  - model: {num_filters: 11008, components: 768, learning_rate: 0.2, patches: 2_000_000}
+    encoding: {max_cells: 3, overlap: 1}
 classifier:
   model:
     shifts: 10  # or as many as fit in 12 GB

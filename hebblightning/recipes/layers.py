@@ -191,7 +191,7 @@ def _request(name: str, stage: dict[str, Any], upper: dict[str, Any] | None) -> 
         encoding=settings,
         cells=max_cells if cells is None else cells,
         cells_at_most=cells is None,
-        overlap=1.0 if overlap is None else overlap,
+        overlap=overlap,
         read=read,
         backprop=model["class_path"].endswith("Classifier"),
         names_its_input="below" in model,

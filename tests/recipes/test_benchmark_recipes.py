@@ -31,9 +31,10 @@ def test_the_pooling_follows_the_size_of_the_images(side, pool_strides):
 
 
 @pytest.mark.parametrize(
-    ("side", "overlap", "window"), [(32, 0.75, 3), (64, 0.75, 5), (64, 0, 1), (64, "null", 7)]
+    ("side", "overlap", "window"),
+    [(32, 1, 5), (64, 1, 7), (64, 0.75, 5), (64, 0, 1), (28, 1, 3), (28, "null", 5)],
 )
-def test_overlap_narrows_the_pooling_window_in_step_with_the_stride(side, overlap, window):
+def test_overlap_sizes_the_pooling_window_by_the_positions_in_a_cell(side, overlap, window):
     recipe = Recipe.load("best").override([f"layer3.encoding.overlap={overlap}"])
     model = replace(recipe, side=side).stages("o")["classifier"]["model"]
     assert np.atleast_1d(model["pool_window"])[-1] == window
