@@ -10,6 +10,11 @@ from hebblightning.kernels.plain import Backend
 Kernels = Literal["auto", "float32", "int16", "int8", "torch"]
 
 
+def unrounded(kernels: Kernels) -> Kernels:
+    """Return the same choice of kernels, without rounding to integers."""
+    return "torch" if kernels == "torch" else "float32"
+
+
 def select(device: torch.device, kernels: Kernels = "auto") -> Backend:
     """Return the backend for a device.
 

@@ -79,15 +79,14 @@ class TrainingFeatures(ABC):
         self.caches: dict[str, cache.FeatureCache] = {}
         self.measured: Chunk | None = None  # if no features are cached, a sample that stands in
         self.shifts = shifts or Shifts()
-        self._max_rounding_error, width = 0.0, sum(network.widths)
+        width = sum(network.widths)
+        self._max_rounding_error: float | None = None
         if takes_bytes and self._shareable and isinstance(source, StoredSource):
             values = (1 + self.shifts.copies) * self.count * width
-            if not self.shifts.fit(self.count, width, 2):
-                self._max_rounding_error = rounding.MAX_ERROR
-            elif prefers_bytes and values >= rounding.MIN_VALUES_FOR_SPEED:
-                self._max_rounding_error = rounding.MAX_ERROR_FOR_SPEED
+            fits = self.shifts.fit(self.count, width, 2)
+            self._max_rounding_error = rounding.allowed_error(values, fits, prefers_bytes)
         if self.shifts.copies:
-            value_bytes = 1 if self._max_rounding_error else 2
+            value_bytes = 2 if self._max_rounding_error is None else 1
             self.shifts = self.shifts.limited(self.count, width, value_bytes)
 
     @cached_property
@@ -96,7 +95,7 @@ class TrainingFeatures(ABC):
 
         Every rank finds the same steps. They depend on the views, which must be chosen first.
         """
-        if not self._max_rounding_error:
+        if self._max_rounding_error is None:
             return None
         assert isinstance(self.source, StoredSource)
         sample = self.source.shard.dataset.sample(rounding.SAMPLE_SIZE)

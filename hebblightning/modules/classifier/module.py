@@ -15,7 +15,7 @@ from hebblightning.data.images import ImageSet
 from hebblightning.data.scale import Scale
 from hebblightning.errors import require
 from hebblightning.filters import FilterBank, Shape
-from hebblightning.kernels import Kernels
+from hebblightning.kernels import Kernels, unrounded
 from hebblightning.kernels.plain import full_precision
 from hebblightning.kernels.specs import Pool
 from hebblightning.modules import arguments, batch_edits
@@ -213,8 +213,7 @@ class Classifier(Module[ClassifierConfig]):
         The images are uint8, or floats from 0 to 1. A subclass may override this method, and is
         then trained and evaluated through it, without cached features.
         """
-        backend = backend_for(images, "torch" if self.kernels == "torch" else "float32")
-        return self._fitted_network(images, backend)
+        return self._fitted_network(images, backend_for(images, unrounded(self.kernels)))
 
     @torch.compiler.disable
     def evaluation_logits(self, images: Tensor) -> Tensor:

@@ -30,6 +30,13 @@ MIN_VALUES_FOR_SPEED = 2e8
 """With int8 kernels, a training set with this many feature values is rounded to save time."""
 
 
+def allowed_error(values: int, fit_in_float16: bool, prefers_bytes: bool) -> float | None:
+    """Return the `max_error` for this many feature values, or None if they stay in float16."""
+    if not fit_in_float16:
+        return MAX_ERROR
+    return MAX_ERROR_FOR_SPEED if prefers_bytes and values >= MIN_VALUES_FOR_SPEED else None
+
+
 class Rounder:
     """Rounds (n, d) features to uint8 multiples of (d,) steps, and warns once if it clips much."""
 

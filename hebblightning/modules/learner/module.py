@@ -19,7 +19,7 @@ from hebblightning.data.scale import Scale
 from hebblightning.errors import require
 from hebblightning.filters import Block, FilterBank, Shape
 from hebblightning.functional import Scaling
-from hebblightning.kernels import Kernels, select
+from hebblightning.kernels import Kernels, select, unrounded
 from hebblightning.kernels.specs import Encoding
 from hebblightning.modules import arguments
 from hebblightning.modules.base import Module
@@ -200,7 +200,7 @@ class FilterLearner(Module[LearnerConfig]):
     def forward(self, images: Tensor) -> Tensor:
         """Map (n, C, H, W) images to (n, filters): each filter's largest cosine with any patch."""
         inputs.check(images, self.scale)
-        backend = select(images.device, "torch" if self.kernels == "torch" else "float32")
+        backend = select(images.device, unrounded(self.kernels))
         cosines = evaluation.best_cosines(self.bank(), inputs.as_floats(images), backend)
         return cosines.to(self.dtype)
 
