@@ -13,7 +13,8 @@ layers:
       whiten: true
       floor: 1.0
       patches: 500_000
-    encoding: {power: 2, pool: centred, cells: 16, sqrt: true}
+    # The threshold keeps rounding errors on a plain background from reaching the next layer.
+    encoding: {power: 2, threshold: 0.001, pool: centred, cells: 16, sqrt: true}
     read: auto
   - model:
       window: 2
