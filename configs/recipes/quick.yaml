@@ -13,7 +13,8 @@ layers:
       whiten: true
       floor: 0.5
       patches: 500_000
-    encoding: {power: 2, pool: centred, max_cells: 21, sqrt: true}
+    # The threshold keeps rounding errors on a plain background from reaching the next layer.
+    encoding: {power: 2, threshold: 0.001, pool: centred, max_cells: 21, sqrt: true}
   - model:
       window: 2
       num_filters: 256
