@@ -25,7 +25,7 @@ from hebblightning.modules import arguments
 from hebblightning.modules.base import Module
 from hebblightning.modules.data_source import LoaderSource, StoredSource
 from hebblightning.modules.filter_image import LogFilterCrops
-from hebblightning.modules.learner import evaluation, patch_source, rule_state
+from hebblightning.modules.learner import evaluation, patch_source, plain_background, rule_state
 from hebblightning.modules.learner.block import HebbianBlock
 from hebblightning.modules.learner.callbacks import HealthCheck, LogFilterImages, prepare_trainer
 from hebblightning.modules.learner.config import (
@@ -283,6 +283,7 @@ class FilterLearner(Module[LearnerConfig]):
         for index, config in enumerate(self._config.blocks):
             sample = schedule.sample(index, self.seed)
             if index == len(blocks):
+                plain_background.warn_of_rounding_errors(self.lower, sample)
                 seed = block_seed(self.seed, index)
                 block = HebbianBlock.initialize(config, sample, seed, self._config.control)
                 blocks.append(self._to_own_device(block))
