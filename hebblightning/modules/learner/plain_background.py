@@ -20,11 +20,12 @@ MAX_SHARE = 0.05
 
 def warn_of_rounding_errors(lower: Backbone, sample: Tensor) -> None:
     """Warn if many of a (B, N) sample of patches of `lower`'s maps hold only rounding errors."""
-    if not lower.layers or lower.layers[-1].whitening is None:
+    below = lower.layers[-1] if lower.layers else None
+    if below is None or below.whitening is None or below.encoding.threshold:
         return
     lengths = sample.float().norm(dim=1)
     share = float(((lengths > 0) & (lengths < NOISE_LENGTH * lengths.max())).float().mean())
-    if share > MAX_SHARE and not lower.layers[-1].encoding.threshold:
+    if share > MAX_SHARE:
         log.warning(
             f"In {share:.0%} of this layer's patches, the layer below gives only rounding errors, "
             "as on a plain background. The results will differ between kernels and devices. "
