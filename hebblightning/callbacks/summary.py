@@ -75,7 +75,7 @@ class Summary(Callback):
                 files.write(self.folder / SAMPLE_IMAGE, _draw_samples(clean, shadowed))
                 summary["shadow_strengths"] = _shadow_errors(model, clean)
             files.write_json(self.folder / GALLERY, _gallery(model, data), GALLERY_VERSION)
-        summary["seconds"] = round(self.clock.seconds, 1)
+        summary["seconds"] = round(self.clock.seconds, 3)
         files.write_json(self.folder / SUMMARY, summary, SUMMARY_VERSION)
 
 

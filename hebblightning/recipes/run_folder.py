@@ -283,9 +283,9 @@ def _results(
         **last,
         "patches": sum(block.get("patches", 0) for layer in layers for block in layer["blocks"]),
         "seconds": {
-            "filters": round(filter_seconds, 1),
+            "filters": round(filter_seconds, 3),
             "classifier": classifier_seconds,
-            "total": round(start_up + filter_seconds + classifier_seconds, 1),
+            "total": round(start_up + filter_seconds + classifier_seconds, 3),
         },
         "paper": content.get("paper"),
         "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} CPUs",
