@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,7 +16,30 @@ MIN_PREDICTIONS = 500
 """From fewer out-of-sample predictions, the noise of a class cannot be estimated well enough."""
 
 
-def _loss(logits: Tensor, targets: Tensor) -> float:
+class OutputMap(NamedTuple):
+    """The map from (n, classes) outputs to `outputs @ matrix + bias`."""
+
+    matrix: Tensor
+    bias: Tensor
+
+    @classmethod
+    def around(cls, mean: Tensor, factors: Tensor) -> "OutputMap":
+        """Return the map that multiplies each output's distance from its mean by a factor."""
+        return cls(factors.diag(), mean - factors * mean)
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        return outputs @ self.matrix + self.bias
+
+    def times(self, factor: float) -> "OutputMap":
+        """Return this map with its result multiplied by a factor."""
+        return OutputMap(factor * self.matrix, factor * self.bias)
+
+    def then(self, other: "OutputMap") -> "OutputMap":
+        """Return the map that applies this one and then the other."""
+        return OutputMap(self.matrix @ other.matrix, other(self.bias))
+
+
+def smoothed_loss(logits: Tensor, targets: Tensor) -> float:
     """Return the cross-entropy, with targets that are smoothed by Laplace's rule of succession.
 
     Otherwise a few examples that are all classified correctly would lead to probabilities of 1.
@@ -27,7 +51,7 @@ def fit_logit_scale(outputs: Tensor, targets: Tensor) -> float:
     """Return the factor on (n, classes) out-of-sample outputs that minimises the cross-entropy."""
 
     def loss(logit_scale: float) -> float:
-        return _loss(logit_scale * outputs, targets)
+        return smoothed_loss(logit_scale * outputs, targets)
 
     # The loss is convex, so the best factor is the first that the next one does not improve on.
     best = bisect_left(
@@ -58,6 +82,6 @@ def fit_class_factors(outputs: Tensor, targets: Tensor, frequencies: Tensor) -> 
 
     def loss(factors: Tensor) -> float:
         scaled = frequencies + factors * (outputs - frequencies)
-        return _loss(fit_logit_scale(scaled, targets) * scaled, targets)
+        return smoothed_loss(fit_logit_scale(scaled, targets) * scaled, targets)
 
     return min((relative**-exponent for exponent in EXPONENTS), key=loss)

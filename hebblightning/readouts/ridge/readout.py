@@ -1,5 +1,6 @@
 """The ridge readout: it chooses a penalty, runs a solver, and calibrates the result."""
 
+import logging
 from collections.abc import Sequence
 from typing import Literal
 
@@ -9,9 +10,15 @@ from torch import Tensor, nn
 from hebblightning.errors import require, require_positive
 from hebblightning.readouts.base import Examples, GroupWeight, Readout, Solution, Streamed
 from hebblightning.readouts.linear import LinearMap
-from hebblightning.readouts.ridge import one_pass, solvers
-from hebblightning.readouts.ridge.calibration import fit_class_factors, fit_logit_scale
+from hebblightning.readouts.ridge import matrix_scaling, one_pass, solvers
+from hebblightning.readouts.ridge.calibration import (
+    OutputMap,
+    fit_class_factors,
+    fit_logit_scale,
+)
 from hebblightning.readouts.ridge.exact import PENALTIES, unexplained
+
+log = logging.getLogger(__name__)
 
 
 class Ridge(Readout):
@@ -31,6 +38,9 @@ class Ridge(Readout):
             numbers of examples, features and classes.
         equalize: Whether to divide each class's output by its noise, as far as that improves the
             left-out predictions. With many classes, this lowers the error.
+        matrix_scaling: Whether to multiply the logits by a classes × classes matrix that logistic
+            regression fits, if that improves the left-out predictions. With many classes, this
+            lowers the error further. It needs cached features, of over 3,000 images.
 
     Example:
         ```python
@@ -48,6 +58,7 @@ class Ridge(Readout):
         class_weights: Literal["balanced"] | list[float] | None = None,
         solver: Literal["auto", "cached", "one_pass"] = "auto",
         equalize: bool = False,
+        matrix_scaling: bool = False,
     ) -> None:
         require(
             solver in ("auto", "cached", "one_pass"),
@@ -61,7 +72,7 @@ class Ridge(Readout):
             f"not {class_weights!r}.",
         )
         self.penalty, self.class_weights, self.solver = penalty, class_weights, solver
-        self.equalize = equalize
+        self.equalize, self.matrix_scaling = equalize, matrix_scaling
 
     @property
     def penalties(self) -> Sequence[float]:  # type: ignore[override]
@@ -103,26 +114,42 @@ class Ridge(Readout):
             larger = [tried * solver.penalty_ratio for tried in candidates if tried >= best]
             penalty = solver.checked_penalty(larger)
 
-        weights, sample_rows, outputs = solver.solve(penalty)
-        targets, target_mean = problem.sample.targets[sample_rows], problem.target_mean
-        if self.equalize and len(target_mean) > 1:
-            factors = fit_class_factors(outputs, targets, target_mean)
-            weights = factors[:, None] * weights
-            outputs = target_mean + factors * (outputs - target_mean)
-        logit_scale = fit_logit_scale(outputs, targets) if len(target_mean) > 1 else 1.0
-        offsets = self._logit_offsets(target_mean)
+        result = solver.solve(penalty)
+        to_logits = self._calibrate(problem, result, cached=streamed is None)
+        offsets = self._logit_offsets(problem.target_mean)
         linear.centre(problem.feature_mean.to(linear.weight))
-        linear.weight.copy_(logit_scale * problem.scaler(weights))
-        linear.bias.copy_(logit_scale * target_mean + offsets)
+        linear.weight.copy_(to_logits.matrix.T @ problem.scaler(result.weights))
+        linear.bias.copy_(to_logits(problem.target_mean) + offsets)
         return Solution(
             solver=solver.name,
             penalty=penalty,
             scores={tried * solver.penalty_ratio: score for tried, score in scores.items()},
-            numbers=problem.sample.numbers[sample_rows],
-            outputs=logit_scale * outputs + offsets,
-            targets=targets,
+            numbers=problem.sample.numbers[result.sample_rows],
+            outputs=to_logits(result.outputs) + offsets,
+            targets=problem.sample.targets[result.sample_rows],
             streamed=Streamed(problem.sample, streamed.target_range) if streamed else None,
         )
+
+    def _calibrate(
+        self, problem: solvers.RidgeProblem, result: solvers.SolverResult, cached: bool
+    ) -> OutputMap:
+        """Return the map from the regression's outputs to logits, or for values the identity."""
+        outputs, targets = result.outputs, problem.sample.targets[result.sample_rows]
+        mean = problem.target_mean
+        to_logits = OutputMap.around(mean, torch.ones_like(mean))
+        if len(mean) == 1:
+            return to_logits
+        if self.equalize:
+            to_logits = OutputMap.around(mean, fit_class_factors(outputs, targets, mean))
+        to_logits = to_logits.times(fit_logit_scale(to_logits(outputs), targets))
+        if self.matrix_scaling and not cached:
+            log.warning(
+                "matrix_scaling is not applied, because the one-pass solver keeps no features. To "
+                "apply it, set the readout's solver to cached."
+            )
+        elif self.matrix_scaling:
+            to_logits = matrix_scaling.refine(to_logits, problem, result)
+        return to_logits
 
     def _takes_one_pass(self, linear: LinearMap, examples: Examples) -> bool:
         if self.solver != "auto":
