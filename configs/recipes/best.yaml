@@ -10,4 +10,8 @@ layers:
 classifier:
   model:
     shifts: 10  # or as many as fit in 12 GB
-    readout: {class_path: hebblightning.readouts.Ridge, penalty: 0.03, equalize: true}
+    readout:
+      class_path: hebblightning.readouts.Ridge
+      penalty: 0.03
+      equalize: true
+      matrix_scaling: true

@@ -41,7 +41,17 @@ def all_options():
     return "all_options.ckpt"
 
 
-@pytest.mark.parametrize("kind", ["paper", "all_options"])
+@pytest.fixture
+def tilted(finished):
+    """Save a checkpoint that averages over tilts."""
+    bank, trainer = FilterBank.load(finished / "filters.safetensors"), helpers.trainer()
+    model = Classifier(bank, pool_grid=2, readout="ridge", mirror_average="tilts")
+    trainer.fit(model, helpers.small_data(40, side=32))
+    trainer.save_checkpoint("tilted.ckpt")
+    return "tilted.ckpt"
+
+
+@pytest.mark.parametrize("kind", ["paper", "all_options", "tilted"])
 def test_exports_give_the_checkpoints_probabilities(finished, command, kind, request):
     runtime = pytest.importorskip("onnxruntime")
     runtime.disable_telemetry_events()
@@ -72,7 +82,7 @@ def test_features_are_exported_from_a_checkpoint_or_a_filter_file(finished, cifa
     assert np.load("g.npy").shape == (5, 4 * 4 * 24)
 
 
-@pytest.mark.parametrize("mirror_average", [True, "max", "turns"])
+@pytest.mark.parametrize("mirror_average", [True, "max", "turns", "tilts"])
 def test_exported_features_are_those_that_the_linear_layer_reads(finished, command, mirror_average):
     bank = FilterBank.load(finished / "filters.safetensors")
     model = Classifier(bank, pool_grid=2, learning_rate=0.1, mirror_average=mirror_average)

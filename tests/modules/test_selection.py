@@ -173,6 +173,35 @@ def test_on_a_large_set_more_than_a_plain_mirror_needs_a_clear_lead(training_ima
     assert selection.choose(space, selection.Candidate(), data)[0].views == expected
 
 
+@pytest.mark.parametrize(
+    ("training_images", "mirrored", "tilted", "expected"),
+    [
+        (50_000, 0.8, 0.3, "tilts"),
+        (50_000, 0.8, 0.49, False),
+        (50_000, 0.4, None, True),
+        (200, 0.8, None, False),
+    ],
+)
+def test_tilts_are_tried_on_a_large_set_that_mirrors_do_not_help(
+    training_images, mirrored, tilted, expected
+):
+    targets = torch.eye(2)[torch.arange(200) % 2]
+    noise = torch.randn(200, 5, generator=torch.Generator().manual_seed(0))
+    levels = {False: 0.5, True: mirrored, "max": 0.8, "flips": 0.8, "tilts": tilted}
+    data = selection.SearchData(
+        lambda average: targets[:, :1] + levels[average] * noise,
+        targets,
+        [(1, 5)],
+        [0.1],
+        square=False,
+        training_images=training_images,
+    )
+    space = selection.SearchSpace(views=True, blocks=[False], histogram=False)
+    best, (choice,) = selection.choose(space, selection.Candidate(), data)
+    assert best.views == expected
+    assert ("tilted" in choice["scores"]) == (tilted is not None)
+
+
 def test_the_sample_of_many_classes_has_many_images_of_a_few(bank, monkeypatch):
     seen, choose = [], selection.choose
     monkeypatch.setattr(selection, "SAMPLE_SIZE", 50)

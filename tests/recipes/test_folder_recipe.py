@@ -93,7 +93,7 @@ def test_the_report_names_the_mislabelled_images(folder_run, command):
     assert page.count('alt="Its evidence"') == 6
 
 
-@pytest.mark.parametrize("views", [False, "max", "turns", "all"])
+@pytest.mark.parametrize("views", [False, "max", "turns", "all", "tilts"])
 def test_the_evidence_adds_up_to_the_logit(folder_run, views):
     model = Classifier.load_from_checkpoint(folder_run / "classifier.ckpt")
     network, images, classes = model.network, torch.rand(3, 3, 16, 16), torch.tensor([0, 1, 1])

@@ -55,7 +55,7 @@ class ClassifierConfig(Arguments):
     pool_padding: bool | list[bool]
     pool_grid: Grid | list[Grid]
     sqrt: bool | list[bool]
-    mirror_average: bool | Literal["max", "flips", "turns", "all", "auto"]
+    mirror_average: bool | Literal["max", "flips", "turns", "all", "tilts", "auto"]
     readout: Literal["adam", "whitened", "ridge"] | Readout
     learning_rate: float | None
     schedule: Schedule

@@ -79,8 +79,9 @@ class Classifier(Module[ClassifierConfig]):
             readout chooses between 3 cells and the whole image, and how much each block counts.
         sqrt: Whether to take the square root of the pooled values.
         mirror_average: In evaluation, average the logits of an image and its mirror image, or
-            those of its four `flips`, its four `turns`, or `all` eight. `max` takes the larger of
-            each feature of an image and its mirror image. With `auto`, a ridge readout chooses.
+            those of its four `flips`, its four `turns`, `all` eight, or its two `tilts` by 8°.
+            `max` takes the larger of each feature of an image and its mirror image. With `auto`, a
+            ridge readout chooses.
         readout: How the linear layer is fitted: `adam` as in the paper; `whitened`, which is SGD
             preconditioned by the features' covariance; `ridge`, in closed form; or a `Readout`.
         learning_rate: The peak learning rate. By default 1e-4 for `adam` and 20 for `whitened`.
@@ -134,7 +135,7 @@ class Classifier(Module[ClassifierConfig]):
         pool_padding: bool | list[bool] = True,
         pool_grid: Grid | list[Grid] = None,
         sqrt: bool | list[bool] = False,
-        mirror_average: bool | Literal["max", "flips", "turns", "all", "auto"] = False,
+        mirror_average: bool | Literal["max", "flips", "turns", "all", "tilts", "auto"] = False,
         readout: Literal["adam", "whitened", "ridge"] | Readout = "adam",
         learning_rate: float | None = None,
         schedule: Schedule = "steps",

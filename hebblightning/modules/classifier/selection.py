@@ -3,7 +3,7 @@
 The settings are chosen one after another, on a sample of the training images.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from hebblightning.readouts.ridge.exact import Dual, unexplained
 from hebblightning.readouts.ridge.group_weights import Grams, GroupWeight, Shapes
 from hebblightning.results import AutoChoice
-from hebblightning.views import SQUARE_ONLY, Average
+from hebblightning.views import Average
 
 SAMPLE_SIZE = 1000
 MIN_GAIN = 0.005
@@ -32,6 +32,7 @@ OPTIONS: dict[str, dict[Average | float, str]] = {
         "flips": "flipped both ways",
         "turns": "turned",
         "all": "turned and flipped",
+        "tilts": "tilted",
     },
     "pooling": {0.0: "whole picture", 0.3: "both", 1.0: "grid"},
     "layers": {0.0: "the last", 0.25: "mainly the last", 1.0: "all alike"},
@@ -89,6 +90,11 @@ class SearchData:
     square: bool  # only square images can be rotated
     training_images: int  # the size of the whole training set
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the training set has over `LARGE_SET` times as many images as the sample."""
+        return self.training_images > LARGE_SET * len(self.targets)
+
 
 def choose(
     space: SearchSpace, start: Candidate, data: SearchData
@@ -106,13 +112,12 @@ def choose(
         return min(unexplained(fit, penalty) for penalty in data.penalties)
 
     def cost(candidate: Candidate) -> float:
-        is_large = data.training_images > LARGE_SET * len(data.targets)
-        handicap = HANDICAP if is_large and not isinstance(candidate.views, bool) else 0
+        handicap = HANDICAP if data.is_large and not isinstance(candidate.views, bool) else 0
         return error(candidate) + handicap * _at_stake(error(candidate))
 
     best, choices = start, []
     for setting in space.settings():
-        tried = _candidates(setting, best, cost, data.square)
+        tried = _candidates(setting, best, cost, data)
         leader = min(tried.values(), key=cost)
         best = leader if _relative_lead(cost(leader), cost(best)) > MIN_GAIN else best
         chosen = OPTIONS[setting][getattr(best, setting)]
@@ -136,17 +141,29 @@ def _relative_lead(error: float, other: float) -> float:
 
 
 def _candidates(
-    setting: str, start: Candidate, error: Callable[[Candidate], float], square: bool
+    setting: str, start: Candidate, error: Callable[[Candidate], float], data: SearchData
 ) -> dict[str, Candidate]:
-    """Vary one setting. Many views are costly, so they are skipped if fewer did not help."""
-    tried: dict[str, Candidate] = {}
-    for value, name in OPTIONS[setting].items():
-        if value in ("flips", "turns", "all"):
-            errors = list(map(error, tried.values()))
-            latest = errors[-1] if value == "turns" else min(errors[-2:])
-            if _relative_lead(min(errors), latest) > PROMISING or (
-                value in SQUARE_ONLY and not square
-            ):
-                break
-        tried[name] = replace(start, **{setting: value})  # type: ignore[arg-type]
-    return tried
+    """Vary one setting."""
+    options = OPTIONS[setting]
+
+    def varied(value: Average | float) -> Candidate:
+        return replace(start, **{setting: value})  # type: ignore[arg-type]
+
+    values: Iterable[Average | float] = options
+    if setting == "views":
+        values = _views_to_try(lambda views: error(varied(views)), data)
+    return {options[value]: varied(value) for value in values}
+
+
+def _views_to_try(error: Callable[[Average], float], data: SearchData) -> list[Average]:
+    """Return the views that are worth scoring, given the errors of the earlier ones."""
+    tried: list[Average] = [False, True, "max"]
+    costly: list[Average] = ["flips", "turns", "all"] if data.square else ["flips"]
+    for views in costly:  # Many views are skipped if fewer did not help.
+        errors = list(map(error, tried))
+        latest = errors[-1] if views == "turns" else min(errors[-2:])
+        if _relative_lead(min(errors), latest) > PROMISING:
+            break
+        tried.append(views)
+    # Tilts are for large sets of images that must stay upright, such as digits.
+    return [*tried, "tilts"] if data.is_large and min(tried, key=error) is False else tried
