@@ -154,12 +154,10 @@ def test_the_stronger_of_two_mirror_images_is_read_in_the_fit_as_after_it(bank, 
     assert helpers.trainer().test(model, data, verbose=False)[0]["test/top1_error"] == 0
 
 
-@pytest.mark.parametrize("ahead", ["max", "flips"])
-@pytest.mark.parametrize("training_images", [200, 50_000])
-def test_on_a_large_set_more_than_a_plain_mirror_needs_a_clear_lead(training_images, ahead):
+def choose_views(levels, training_images):
+    """Choose the views on a sample of 200 images, given how noisy each option's features are."""
     targets = torch.eye(2)[torch.arange(200) % 2]
     noise = torch.randn(200, 5, generator=torch.Generator().manual_seed(0))
-    levels = {False: 0.8, True: 0.5, "max": 0.8, "flips": 0.8, ahead: 0.49}
     data = selection.SearchData(
         lambda average: targets[:, :1] + levels[average] * noise,
         targets,
@@ -168,9 +166,16 @@ def test_on_a_large_set_more_than_a_plain_mirror_needs_a_clear_lead(training_ima
         square=False,
         training_images=training_images,
     )
-    expected = ahead if training_images == 200 else True
     space = selection.SearchSpace(views=True, blocks=[False], histogram=False)
-    assert selection.choose(space, selection.Candidate(), data)[0].views == expected
+    return selection.choose(space, selection.Candidate(), data)
+
+
+@pytest.mark.parametrize("ahead", ["max", "flips"])
+@pytest.mark.parametrize("training_images", [200, 50_000])
+def test_on_a_large_set_more_than_a_plain_mirror_needs_a_clear_lead(training_images, ahead):
+    levels = {False: 0.8, True: 0.5, "max": 0.8, "flips": 0.8, ahead: 0.49}
+    expected = ahead if training_images == 200 else True
+    assert choose_views(levels, training_images)[0].views == expected
 
 
 @pytest.mark.parametrize(
@@ -185,19 +190,8 @@ def test_on_a_large_set_more_than_a_plain_mirror_needs_a_clear_lead(training_ima
 def test_tilts_are_tried_on_a_large_set_that_mirrors_do_not_help(
     training_images, mirrored, tilted, expected
 ):
-    targets = torch.eye(2)[torch.arange(200) % 2]
-    noise = torch.randn(200, 5, generator=torch.Generator().manual_seed(0))
     levels = {False: 0.5, True: mirrored, "max": 0.8, "flips": 0.8, "tilts": tilted}
-    data = selection.SearchData(
-        lambda average: targets[:, :1] + levels[average] * noise,
-        targets,
-        [(1, 5)],
-        [0.1],
-        square=False,
-        training_images=training_images,
-    )
-    space = selection.SearchSpace(views=True, blocks=[False], histogram=False)
-    best, (choice,) = selection.choose(space, selection.Candidate(), data)
+    best, (choice,) = choose_views(levels, training_images)
     assert best.views == expected
     assert ("tilted" in choice["scores"]) == (tilted is not None)
 

@@ -1,5 +1,6 @@
 """Features that are too many for float16 are cached as bytes for the ridge readout."""
 
+from functools import partial
 from unittest.mock import Mock
 
 import helpers
@@ -14,7 +15,7 @@ from hebblightning.kernels import select
 from hebblightning.kernels.plain import Backend
 from hebblightning.modules.classifier import rounding, shifts
 from hebblightning.readouts import Ridge, cache
-from hebblightning.readouts.ridge import iterative
+from hebblightning.readouts.ridge import iterative, matrix_scaling, solvers
 
 PIXELS, LABELS = helpers.gratings(100, 4, 16)
 IMAGES = torch.from_numpy(PIXELS).permute(0, 3, 1, 2) / 255
@@ -94,6 +95,25 @@ def test_bytes_give_nearly_the_fit_of_float16(bank, options, storage, monkeypatc
     assert (rounded(IMAGES) - exact(IMAGES)).norm() < 0.02 * exact(IMAGES).norm()
     for name in ("train/loss", "val/loss"):
         assert_close(metrics[name], exact_metrics[name], atol=0.01, rtol=0)
+
+
+def test_matrix_scaling_gets_nearly_the_same_estimates_from_bytes(bank, monkeypatch):
+    estimates, estimate = [], matrix_scaling.estimate_left_out
+
+    def recorded(*arguments):
+        estimates.append(estimate(*arguments))
+        return estimates[-1]
+
+    monkeypatch.setattr(matrix_scaling, "estimate_left_out", recorded)
+    monkeypatch.setattr(matrix_scaling, "MIN_IMAGES", 10)
+    monkeypatch.setattr(solvers, "MAX_MATRIX_SIDE", 45)
+    monkeypatch.setattr(iterative, "TOLERANCE", 1e-3)
+    options = {"kind": partial(Ridge, matrix_scaling=True), "shifts": 1}
+    allow_bytes_only(monkeypatch, fit(bank, **options)[0], 2)
+    fit(bank, **options)
+    (exact, labels), (rounded, same_labels) = estimates
+    assert torch.equal(labels, same_labels)
+    assert 0 < (rounded - exact).norm() < 0.05 * exact.norm()
 
 
 @pytest.mark.parametrize(
