@@ -24,8 +24,12 @@ IMAGENET_STD = torch.tensor([0.229, 0.224, 0.225])[:, None, None]
 
 
 def download_weights() -> str:
-    from huggingface_hub import hf_hub_download
-
+    try:
+        from huggingface_hub import hf_hub_download
+    except ModuleNotFoundError:
+        raise SystemExit(
+            "Downloading the weights needs `pip install huggingface_hub`. Or give --weights FILE."
+        ) from None
     return str(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
 
 
