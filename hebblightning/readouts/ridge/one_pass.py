@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 BLOCK_ROWS = 4096
 """About this many examples are added to the sums at once."""
+MAX_PARTS = 4
+"""What is kept of each block is joined this often. Many small tensors would fragment the heap."""
 STRIP_HEIGHT = 512
 UNROUNDED = ("torch", "numba-float32")
 """With these kernels, the sums are of the features as they are."""
@@ -141,15 +143,20 @@ class Sums:
         return torch.linalg.solve_triangular(factor.T, halfway, upper=True).T.to(offset.device)
 
 
+def _concatenated(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """Concatenate the first tensors of all parts, then the second ones, and so on."""
+    return [torch.cat(field) for field in zip(*parts, strict=True)]
+
+
 def _blocks(stream: Iterable[tuple[Chunk, Tensor]]) -> Iterator[list[Tensor]]:
     """Join a stream's chunks and source images into blocks of at most about `BLOCK_ROWS` rows."""
     waiting: list[tuple[Tensor, ...]] = []
     for chunk, sources in stream:
         if waiting and sum(len(part[0]) for part in waiting) + len(sources) > BLOCK_ROWS:
-            yield [torch.cat(field) for field in zip(*waiting, strict=True)]
+            yield _concatenated(waiting)
             waiting.clear()
         waiting.append((*chunk, sources))
-    yield [torch.cat(field) for field in zip(*waiting, strict=True)]
+    yield _concatenated(waiting)
 
 
 class OnePassSolver(HoldOutSolver):
@@ -180,23 +187,24 @@ class OnePassSolver(HoldOutSolver):
         self.sums = sums = Sums(origin, first[1].shape[1])
         rounds = products.has_fast_bytes(examples.device) and examples.backend.name not in UNROUNDED
         rounding = torch.Generator().manual_seed(0) if rounds else None
-        kept, own_numbers = [], []
-        extremes: list[Tensor] = []
+        parts: list[Sequence[Tensor]] = []
         for features, targets, numbers, sources in chain([first], blocks):
             rows = torch.isin(sources, sampled)
             sums.add(features[~rows], targets[~rows], rounding=rounding)
-            kept.append([field[rows] for field in (features, targets, numbers, sources)])
-            own_numbers.append(numbers)
-            extremes += targets.aminmax()
+            own = [field[rows] for field in (features, targets, numbers, sources)]
+            parts.append([*own, torch.stack(targets.aminmax()), numbers])
+            if len(parts) > MAX_PARTS:
+                parts = [_concatenated(parts)]
+        *kept, extremes, own_numbers = _concatenated(parts)
         sums.add_other_ranks(examples)
-        *fields, self.sources = (examples.joined(torch.cat(f)) for f in zip(*kept, strict=True))
+        *fields, self.sources = map(examples.joined, kept)
         self.kept, self.summed = Chunk(*fields), torch.zeros_like(self.sources, dtype=torch.bool)
-        self.target_range = [float(end) for end in examples.joined(torch.stack(extremes)).aminmax()]
+        self.target_range = [float(end) for end in examples.joined(extremes).aminmax()]
         sample = Chunk(*(field[self.kept.numbers >= 0] for field in self.kept))
         count = sums.count + len(self.sources)
         feature_mean = origin + (sums.feature_sum + (self.kept.features - origin).sum(0)) / count
         target_mean = (sums.target_sum + self.kept.targets.sum(0)) / count
-        totals = Totals(torch.cat(own_numbers), feature_mean, target_mean)
+        totals = Totals(own_numbers, feature_mean, target_mean)
         super().__init__(RidgeProblem(examples, group_weights, totals, sampled, sample))
 
     def _fit_without(self, held_out: Tensor, penalty: float) -> tuple[Tensor, Tensor, Tensor]:
