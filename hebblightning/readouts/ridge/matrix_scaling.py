@@ -1,8 +1,8 @@
 """Matrix scaling: a logistic regression from a ridge regression's logits to better logits.
 
 Its classes × classes weights need far more left-out predictions than a cross-validation provides.
-So they are estimated for the other training images from their residuals. Shapes are given for
-c classes.
+So the left-out predictions of the other training images are estimated from their residuals. Shapes
+are given for c classes.
 """
 
 import logging

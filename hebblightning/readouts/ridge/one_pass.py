@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 BLOCK_ROWS = 4096
 """About this many examples are added to the sums at once."""
 MAX_PARTS = 4
-"""What is kept of each block is joined this often. Many small tensors would fragment the heap."""
+"""The tensors kept from more blocks than this are concatenated, so as not to fragment the heap."""
 STRIP_HEIGHT = 512
 UNROUNDED = ("torch", "numba-float32")
 """With these kernels, the sums are of the features as they are."""

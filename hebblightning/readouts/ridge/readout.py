@@ -133,7 +133,7 @@ class Ridge(Readout):
     def _calibrate(
         self, problem: solvers.RidgeProblem, result: solvers.SolverResult, cached: bool
     ) -> OutputMap:
-        """Return the map from the regression's outputs to logits, or for values the identity."""
+        """Return the map from the solver's outputs to logits. A regression gets the identity."""
         outputs, targets = result.outputs, problem.sample.targets[result.sample_rows]
         mean = problem.target_mean
         to_logits = OutputMap.around(mean, torch.ones_like(mean))
