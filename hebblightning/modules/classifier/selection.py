@@ -12,7 +12,7 @@ from torch import Tensor
 from hebblightning.readouts.ridge.exact import Dual, unexplained
 from hebblightning.readouts.ridge.group_weights import Grams, GroupWeight, Shapes
 from hebblightning.results import AutoChoice
-from hebblightning.views import Average
+from hebblightning.views import SQUARE_ONLY, Average
 
 SAMPLE_SIZE = 1000
 MIN_GAIN = 0.005
@@ -158,8 +158,10 @@ def _candidates(
 def _views_to_try(error: Callable[[Average], float], data: SearchData) -> list[Average]:
     """Return the views that are worth scoring, given the errors of the earlier ones."""
     tried: list[Average] = [False, True, "max"]
-    costly: list[Average] = ["flips", "turns", "all"] if data.square else ["flips"]
+    costly: list[Average] = ["flips", "turns", "all"]
     for views in costly:  # Many views are skipped if fewer did not help.
+        if views in SQUARE_ONLY and not data.square:
+            break
         errors = list(map(error, tried))
         latest = errors[-1] if views == "turns" else min(errors[-2:])
         if _relative_lead(min(errors), latest) > PROMISING:

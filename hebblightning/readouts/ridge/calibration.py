@@ -81,7 +81,7 @@ def fit_class_factors(outputs: Tensor, targets: Tensor, frequencies: Tensor) -> 
     relative = (noise / noise.median()).nan_to_num(1.0).clamp(1 / 3, 3)
 
     def loss(factors: Tensor) -> float:
-        scaled = frequencies + factors * (outputs - frequencies)
+        scaled = OutputMap.around(frequencies, factors)(outputs)
         return smoothed_loss(fit_logit_scale(scaled, targets) * scaled, targets)
 
     return min((relative**-exponent for exponent in EXPONENTS), key=loss)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hebblightning.readouts.ridge.calibration import OutputMap, smoothed_loss
 from hebblightning.readouts.ridge.exact import TINY
-from hebblightning.readouts.ridge.solvers import RidgeProblem, SolverResult
+from hebblightning.readouts.ridge.solvers import RidgeProblem, SolverResult, concatenated
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ def estimate_left_out(problem: RidgeProblem, result: SolverResult) -> tuple[Tens
         if (rows := torch.isin(chunk.numbers, wanted)).any():
             outputs = examples.backend.linear(chunk.features, None, weights)[rows] + bias
             parts.append([chunk.targets[rows] - outputs, chunk.targets[rows], chunk.numbers[rows]])
-    residuals, targets, numbers = (examples.joined(torch.cat(f)) for f in zip(*parts, strict=True))
+    residuals, targets, numbers = map(examples.joined, concatenated(parts))
     is_known = torch.isin(numbers, known)
     left_out_residuals = problem.sample.targets[result.sample_rows] - result.outputs
     factor = left_out_residuals.norm() / residuals[is_known].norm().clamp_min(TINY)

@@ -143,20 +143,15 @@ class Sums:
         return torch.linalg.solve_triangular(factor.T, halfway, upper=True).T.to(offset.device)
 
 
-def _concatenated(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
-    """Concatenate the first tensors of all parts, then the second ones, and so on."""
-    return [torch.cat(field) for field in zip(*parts, strict=True)]
-
-
 def _blocks(stream: Iterable[tuple[Chunk, Tensor]]) -> Iterator[list[Tensor]]:
     """Join a stream's chunks and source images into blocks of at most about `BLOCK_ROWS` rows."""
     waiting: list[tuple[Tensor, ...]] = []
     for chunk, sources in stream:
         if waiting and sum(len(part[0]) for part in waiting) + len(sources) > BLOCK_ROWS:
-            yield _concatenated(waiting)
+            yield solvers.concatenated(waiting)
             waiting.clear()
         waiting.append((*chunk, sources))
-    yield _concatenated(waiting)
+    yield solvers.concatenated(waiting)
 
 
 class OnePassSolver(HoldOutSolver):
@@ -194,8 +189,8 @@ class OnePassSolver(HoldOutSolver):
             own = [field[rows] for field in (features, targets, numbers, sources)]
             parts.append([*own, torch.stack(targets.aminmax()), numbers])
             if len(parts) > MAX_PARTS:
-                parts = [_concatenated(parts)]
-        *kept, extremes, own_numbers = _concatenated(parts)
+                parts = [solvers.concatenated(parts)]
+        *kept, extremes, own_numbers = solvers.concatenated(parts)
         sums.add_other_ranks(examples)
         *fields, self.sources = map(examples.joined, kept)
         self.kept, self.summed = Chunk(*fields), torch.zeros_like(self.sources, dtype=torch.bool)

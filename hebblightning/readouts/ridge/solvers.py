@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -122,13 +122,18 @@ def draw_sample(images: int) -> Tensor:
     return order[:size]
 
 
+def concatenated(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """Concatenate the first tensors of all parts, then the second ones, and so on."""
+    return [torch.cat(field) for field in zip(*parts, strict=True)]
+
+
 def _gather(examples: Examples, numbers: Tensor) -> Chunk:
     """Gather the examples with these numbers from all ranks."""
     selections = []
     for chunk in examples.held():
         selected = torch.isin(chunk.numbers, numbers)
         selections.append([field[selected] for field in chunk])
-    return Chunk(*(examples.joined(torch.cat(field)) for field in zip(*selections, strict=True)))
+    return Chunk(*map(examples.joined, concatenated(selections)))
 
 
 class DualSolver:
